@@ -1,0 +1,47 @@
+// The C interface that lambertloss/kernels/native.py calls through ctypes. Its structs mirror these.
+#pragma once
+
+#include <cstdint>
+
+enum DType : int64_t { FLOAT32 = 0, BFLOAT16 = 1, FLOAT16 = 2 };
+
+struct Matrix {
+  void* data;  // null for a gradient that nobody asked for
+  int64_t dtype, rows, cols, row_stride, col_stride;
+};
+
+struct Head {
+  Matrix hidden;           // [N, H]
+  Matrix weight;           // [V, H]
+  const int64_t* targets;  // [N]; negative: the row does not count; V: the target is on another shard
+  const float* bias;       // [V] or null
+  const float* inverse_temperature;  // [N]
+  float logit_scale;
+  float softcap;  // 0: none
+  int64_t threads;
+};
+
+// A token's kept entries. Entry j stands for the mass exp(max(logits[j], log_threshold)).
+struct Sample {
+  int64_t capacity;      // 0: nothing is sampled
+  int32_t* indices;      // [N, capacity]
+  float* logits;         // [N, capacity]
+  int32_t* counts;       // [N]
+  float* log_threshold;  // [N]
+};
+
+struct Gradients {
+  Matrix hidden, weight;  // contiguous; hidden arrives zeroed
+  float* bias;            // arrives zeroed
+};
+
+#define LAMBERTLOSS_API extern "C" __attribute__((visibility("default")))
+
+// stats and grad_stats are [3, N]: the target's logit, and the logsumexp and entropy of all other logits.
+// Each call returns null, or the message of what went wrong.
+LAMBERTLOSS_API const char* lambertloss_forward(const Head*, float* stats, const Sample*, uint64_t seed);
+LAMBERTLOSS_API const char* lambertloss_backward(const Head*, const float* stats, const float* grad_stats,
+                                                 const Sample*, const Gradients*);
+
+// 0 portable, 1 AVX2, 2 AVX-512, 3 AVX-512 BF16. Safe to call in the portable build only.
+LAMBERTLOSS_API int lambertloss_cpu_level();

@@ -1,0 +1,96 @@
+#include "matmul.h"
+
+namespace {
+
+inline Vec multiply_add(Vec sum, Vec left, Vec right) {
+#if defined(LAMBERTLOSS_EMULATE_BF16)
+  // Lets a processor without the instruction test everything around it.
+  auto first = [](Vec pairs) { return bits_as<Vec>(bits_as<IntVec>(pairs) << 16); };
+  auto second = [](Vec pairs) { return bits_as<Vec>(bits_as<IntVec>(pairs) & ~0xffff); };
+  return sum + second(left) * second(right) + first(left) * first(right);
+#elif defined(LAMBERTLOSS_BF16_PAIRS)
+  return _mm512_dpbf16_ps(sum, (__m512bh)left, (__m512bh)right);
+#else
+  return sum + left * right;
+#endif
+}
+
+inline Vec broadcast(const float* word) {
+#if defined(__AVX512F__)
+  return _mm512_set1_ps(*word);  // a pure move: the word may be a bfloat16 pair
+#else
+  return splat(*word);
+#endif
+}
+
+constexpr int WORDS_PER_PREFETCH = 4;
+
+// Each block sums from zero and is then added to the tile, which also keeps rounding errors short.
+// `upcoming` is memory that the next block will need: fetching it meanwhile hides the slow caches.
+__attribute__((noinline)) void micro_kernel(const float* left, const float* right, int words, float* out, bool first,
+                                            const char* upcoming, int upcoming_step) {
+  Vec sums[MICRO_ROWS][2] = {};
+  auto step = [&](int word) {
+    const Vec right0 = load(right + word * PANEL), right1 = load(right + word * PANEL + LANES);
+    __builtin_prefetch(right + (word + 8) * PANEL);
+    if (LANES == 16) __builtin_prefetch(right + (word + 8) * PANEL + LANES);
+#pragma GCC unroll 12
+    for (int r = 0; r < MICRO_ROWS; ++r) {
+      const Vec value = broadcast(left + r * BLOCK_WORDS + word);
+      sums[r][0] = multiply_add(sums[r][0], value, right0);
+      sums[r][1] = multiply_add(sums[r][1], value, right1);
+    }
+  };
+  const char* tile_line = reinterpret_cast<const char*>(out);
+  for (; words >= WORDS_PER_PREFETCH; words -= WORDS_PER_PREFETCH) {
+    __builtin_prefetch(upcoming, 0, 2);
+    __builtin_prefetch(tile_line);
+    upcoming += upcoming_step;
+    tile_line += MICRO_ROWS * PANEL * 4 * WORDS_PER_PREFETCH / BLOCK_WORDS;
+#pragma GCC unroll 4
+    for (int word = 0; word < WORDS_PER_PREFETCH; ++word) step(word);
+    left += WORDS_PER_PREFETCH;
+    right += WORDS_PER_PREFETCH * PANEL;
+  }
+  for (int word = 0; word < words; ++word) step(word);
+#pragma GCC unroll 24
+  for (int i = 0; i < 2 * MICRO_ROWS; ++i)
+    store(out + i * LANES, first ? sums[i / 2][i % 2] : sums[i / 2][i % 2] + load(out + i * LANES));
+}
+
+void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
+  constexpr int PREFETCHES = BLOCK_WORDS / WORDS_PER_PREFETCH;
+  const int row_steps = int(ceil_div(tile.rows, MICRO_ROWS)), panels = int(ceil_div(tile.cols, PANEL));
+  // Alternate micro-kernels fetch the left and the right operand, an equal share each.
+  const int shares = std::max(1, row_steps * panels / 2);
+  const int steps[2] = {int(std::min<int64_t>(64, ceil_div(tile.rows * BLOCK_WORDS * 4, shares * PREFETCHES))),
+                        int(std::min<int64_t>(64, ceil_div(tile.cols * BLOCK_WORDS * 4, shares * PREFETCHES)))};
+  for (int64_t block = 0; block < left.blocks(); ++block) {
+    // After the last block comes the first one of the next tile, which most likely lies below this one.
+    const bool last = block + 1 == left.blocks();
+    const char* upcoming[2] = {
+        reinterpret_cast<const char*>(last ? left.at(0, tile.row + tile.rows) : left.at(block + 1, tile.row)),
+        reinterpret_cast<const char*>(right.at(last ? 0 : block + 1, tile.col))};
+    int turn = 0;
+    for (int r = 0; r < tile.rows; r += MICRO_ROWS)
+      for (int c = 0; c < tile.cols; c += PANEL, turn ^= 1) {
+        micro_kernel(left.at(block, tile.row + r), right.at(block, tile.col + c), left.words_in(block), tile.at(r, c),
+                     block == 0, upcoming[turn], steps[turn]);
+        upcoming[turn] += steps[turn] * PREFETCHES;
+      }
+  }
+}
+
+}  // namespace
+
+void Multiplier::multiply(const Packed& left, const Packed& right, const std::function<void(const Tile&)>& epilogue) {
+  const int64_t down = ceil_div(left.lines(), TILE_ROWS), across = ceil_div(right.lines(), TILE_COLS);
+  team_.run(down * across, [&](int64_t task, int thread) {
+    const int64_t row = task % down * TILE_ROWS, col = task / down * TILE_COLS;
+    const Tile tile{row, col, int(std::min<int64_t>(TILE_ROWS, left.lines() - row)),
+                    int(std::min<int64_t>(TILE_COLS, right.lines() - col)),
+                    tiles_.get() + size_t(thread) * TILE_ROWS * TILE_COLS};
+    accumulate(left, right, tile);
+    epilogue(tile);
+  });
+}

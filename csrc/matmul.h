@@ -1,0 +1,61 @@
+// A cache-blocked matmul that hands each finished tile of float32 accumulators to an epilogue.
+//
+// The left operand is broadcast an element at a time and the right one is loaded as vectors. For logits the
+// left is the weight and the right is the hidden states, so a lane is a token and softmax needs no shuffles.
+#pragma once
+
+#include <functional>
+
+#include "memory.h"
+#include "team.h"
+
+constexpr int MICRO_ROWS = LANES == 16 ? 12 : 6;  // with two vectors a row, this fills the register file
+constexpr int PANEL = 2 * LANES;                  // columns of a micro-tile
+constexpr int TILE_ROWS = 240;
+constexpr int TILE_COLS = LANES == 16 ? 256 : 128;
+constexpr int BLOCK_WORDS = 256;  // depth of one pass over a tile
+
+// A packed word is one float, or the two bfloat16 that one dot-product lane consumes.
+#if defined(LAMBERTLOSS_BF16_PAIRS)
+constexpr int PER_WORD = 2;
+#else
+constexpr int PER_WORD = 1;
+#endif
+
+enum class Side { LEFT, RIGHT };
+enum class Sum { OVER_COLS, OVER_ROWS };  // which axis of the source the product contracts
+
+// An operand in the order the micro-kernel reads it, zero-padded to whole micro-tiles.
+// Left: [block][line][BLOCK_WORDS]. Right: [block][panel][word][PANEL].
+class Packed {
+ public:
+  void pack(Team& team, Side side, const Rows& source, Sum sum);
+
+  int64_t lines() const { return lines_; }
+  int64_t blocks() const { return ceil_div(words_, BLOCK_WORDS); }
+  int words_in(int64_t block) const { return int(std::min<int64_t>(BLOCK_WORDS, words_ - block * BLOCK_WORDS)); }
+  float* at(int64_t block, int64_t line) const { return data_.get() + (block * padded_lines_ + line) * BLOCK_WORDS; }
+
+ private:
+  Buffer<float> data_;
+  int64_t lines_ = 0, padded_lines_ = 0, words_ = 0;
+};
+
+struct Tile {
+  int64_t row, col;  // of its first element in the product
+  int rows, cols;
+  float* data;  // [panel][TILE_ROWS][PANEL]
+
+  float* at(int r, int c) const { return data + (c / PANEL * TILE_ROWS + r) * PANEL + c % PANEL; }
+};
+
+class Multiplier {
+ public:
+  explicit Multiplier(Team& team) : team_(team), tiles_(size_t(team.size()) * TILE_ROWS * TILE_COLS) {}
+
+  void multiply(const Packed& left, const Packed& right, const std::function<void(const Tile&)>& epilogue);
+
+ private:
+  Team& team_;
+  Buffer<float> tiles_;
+};

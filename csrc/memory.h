@@ -1,0 +1,109 @@
+// Scratch buffers, and reading and writing the three float formats at any strides.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdlib>
+#include <memory>
+#include <new>
+
+#include "api.h"
+#include "vec.h"
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
+constexpr size_t HUGE_PAGE = 2 << 20;
+
+// Huge pages make the first touch of fresh memory several times cheaper, and spare the TLB.
+inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#if defined(__linux__)
+  uintptr_t begin = round_up(uintptr_t(data), HUGE_PAGE);
+  uintptr_t end = (uintptr_t(data) + bytes) / HUGE_PAGE * HUGE_PAGE;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
+// Aligned and uninitialised. Growing discards the contents.
+template <class T>
+class Buffer {
+ public:
+  explicit Buffer(size_t count = 0) { reserve(count); }
+  void reserve(size_t count) {
+    if (count <= capacity_) return;
+    data_.reset();
+    size_t bytes = count * sizeof(T);
+    void* fresh = nullptr;
+    if (posix_memalign(&fresh, bytes >= HUGE_PAGE ? HUGE_PAGE : 64, bytes)) throw std::bad_alloc();
+    prefer_huge_pages(fresh, bytes);
+    data_.reset(static_cast<T*>(fresh));
+    capacity_ = count;
+  }
+  T* get() const { return data_.get(); }
+
+ private:
+  struct Free {
+    void operator()(T* data) const { std::free(data); }
+  };
+  std::unique_ptr<T, Free> data_;
+  size_t capacity_ = 0;
+};
+
+struct BFloat16 {
+  uint16_t bits;
+  BFloat16(float value) {
+    uint32_t wide = bits_as<uint32_t>(value);
+    bits = value != value ? 0x7fc0 : (wide + 0x7fff + ((wide >> 16) & 1)) >> 16;  // to nearest, ties to even
+  }
+  operator float() const { return bits_as<float>(uint32_t(bits) << 16); }
+};
+
+// In integer arithmetic: float16 subnormals must survive while float32 ones are being flushed.
+struct Float16 {
+  uint16_t bits;
+  Float16(float value) {
+    uint32_t wide = bits_as<uint32_t>(value), size = wide & 0x7fffffff;
+    uint32_t normal = (size - (112u << 23) + 0xfff + ((size >> 13) & 1)) >> 13;
+    uint32_t subnormal = bits_as<uint32_t>(bits_as<float>(size) + 0.5f) - bits_as<uint32_t>(0.5f);
+    uint32_t finite = size < (113u << 23) ? subnormal : std::min(normal, 0x7c00u);
+    bits = ((wide >> 16) & 0x8000) | (size > 0x7f800000 ? 0x7e00 : finite);
+  }
+  operator float() const {
+    uint32_t size = bits & 0x7fff;
+    uint32_t normal = (size << 13) + ((size >= 0x7c00 ? 224u : 112u) << 23);
+    uint32_t subnormal = bits_as<uint32_t>(float(int32_t(size)) * 0x1p-24f);
+    return bits_as<float>((size < 0x400 ? subnormal : normal) | (uint32_t(bits & 0x8000) << 16));
+  }
+};
+
+// Calls body with the matrix's data as a pointer to its own element type.
+template <class Body>
+inline void with_elements(const Matrix& matrix, Body body) {
+  switch (matrix.dtype) {
+    case BFLOAT16: return body(static_cast<BFloat16*>(matrix.data));
+    case FLOAT16: return body(static_cast<Float16*>(matrix.data));
+    default: return body(static_cast<float*>(matrix.data));
+  }
+}
+
+// Rounds count values into a contiguous matrix, from (row, col) on.
+inline void write_row(const Matrix& matrix, int64_t row, int64_t col, int64_t count, const float* values) {
+  with_elements(matrix, [&](auto* data) {
+    auto* __restrict to = data + row * matrix.row_stride + col;
+    for (int64_t i = 0; i < count; ++i) to[i] = values[i];
+  });
+}
+
+inline void prefer_huge_pages(const Matrix& matrix) {
+  if (matrix.data) prefer_huge_pages(matrix.data, matrix.rows * matrix.cols * (matrix.dtype == FLOAT32 ? 4 : 2));
+}
+
+// Some rows of a matrix: a range, or a list.
+struct Rows {
+  Matrix matrix;
+  int64_t first, count;
+  const int64_t* list = nullptr;
+
+  int64_t offset(int64_t row) const { return (list ? list[first + row] : first + row) * matrix.row_stride; }
+};

@@ -1,0 +1,103 @@
+#include "matmul.h"
+
+namespace {
+
+constexpr int BLOCK_DEPTH = BLOCK_WORDS * PER_WORD;
+
+// out[r * stride + c] = source(row + r, col + c)
+void read_block(const Rows& source, int64_t row, int rows, int64_t col, int cols, float* out, int stride) {
+  const int64_t step = source.matrix.col_stride;
+  with_elements(source.matrix, [&](const auto* data) {
+    for (int r = 0; r < rows; ++r) {
+      const auto* __restrict from = data + source.offset(row + r) + col * step;
+      float* __restrict to = out + r * stride;
+      if (step != 1) {
+        for (int c = 0; c < cols; ++c) to[c] = from[c * step];
+        continue;
+      }
+      // Rows lie too far apart for the hardware to see the next one coming.
+      if (r + 4 < rows)
+        for (int c = 0; c < cols; c += 64 / sizeof *data)
+          __builtin_prefetch(data + source.offset(row + r + 4) + col + c);
+      for (int c = 0; c < cols; ++c) to[c] = from[c];
+    }
+  });
+}
+
+typedef float Quad __attribute__((vector_size(16)));
+
+// out[c * out_stride + r] = in[r * in_stride + c], in whole 4 x 4 squares.
+void transpose(const float* in, int in_stride, int rows, int cols, float* out, int out_stride) {
+  for (int c = 0; c < cols; c += 4)
+    for (int r = 0; r < rows; r += 4) {
+      Quad q[4];
+      for (int i = 0; i < 4; ++i) q[i] = load<Quad>(in + (r + i) * in_stride + c);
+      Quad low01 = {q[0][0], q[1][0], q[0][1], q[1][1]}, high01 = {q[0][2], q[1][2], q[0][3], q[1][3]};
+      Quad low23 = {q[2][0], q[3][0], q[2][1], q[3][1]}, high23 = {q[2][2], q[3][2], q[2][3], q[3][3]};
+      Quad columns[4] = {{low01[0], low01[1], low23[0], low23[1]},
+                         {low01[2], low01[3], low23[2], low23[3]},
+                         {high01[0], high01[1], high23[0], high23[1]},
+                         {high01[2], high01[3], high23[2], high23[3]}};
+      for (int i = 0; i < 4; ++i) std::memcpy(out + (c + i) * out_stride + r, &columns[i], sizeof(Quad));
+    }
+}
+
+// Fills out[padded_rows][stride] with a block of the source or its transpose, and zeros around it.
+void read_padded(const Rows& source, bool transposed, int64_t row, int rows, int padded_rows, int64_t col, int cols,
+                 int padded_cols, float* out, int stride) {
+  if (transposed) {
+    alignas(64) float staged[BLOCK_DEPTH * std::max(PANEL, 48)];
+    const int source_rows = int(round_up(cols, 4)), source_cols = int(round_up(rows, 4));
+    read_padded(source, false, col, cols, source_rows, row, rows, source_cols, staged, source_cols);
+    transpose(staged, source_cols, source_rows, source_cols, out, stride);
+  } else {
+    read_block(source, row, rows, col, cols, out, stride);
+  }
+  for (int r = cols < padded_cols ? 0 : rows; r < padded_rows; ++r)
+    std::fill(out + r * stride + (r < rows ? cols : 0), out + r * stride + padded_cols, 0.f);
+}
+
+inline float pair_of(float first, float second) {
+  return bits_as<float>(uint32_t(BFloat16(first).bits) | uint32_t(BFloat16(second).bits) << 16);
+}
+
+}  // namespace
+
+void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
+  constexpr int LEFT_GROUP = 48;  // whole micro-tiles, and whole cache lines of a transposed source
+  const int group = side == Side::LEFT ? LEFT_GROUP : PANEL;
+  const int64_t depth = sum == Sum::OVER_COLS ? source.matrix.cols : source.count;
+  lines_ = sum == Sum::OVER_COLS ? source.count : source.matrix.cols;
+  padded_lines_ = round_up(lines_, group);
+  words_ = ceil_div(depth, PER_WORD);
+  data_.reserve(blocks() * padded_lines_ * BLOCK_WORDS);
+
+  const int64_t groups = padded_lines_ / group;
+  team.run(groups * blocks(), [&](int64_t task, int) {
+    // Neighbouring tasks read neighbouring memory.
+    const int64_t block = sum == Sum::OVER_COLS ? task % blocks() : task / groups;
+    const int64_t line = (sum == Sum::OVER_COLS ? task / blocks() : task % groups) * group;
+    const int64_t start = block * BLOCK_DEPTH;
+    const int count = int(std::min<int64_t>(group, lines_ - line));
+    const int deep = int(std::min<int64_t>(BLOCK_DEPTH, depth - start)), words = words_in(block);
+    float* out = at(block, line);
+    alignas(64) float unpaired[PER_WORD == 2 ? BLOCK_DEPTH * LEFT_GROUP : 1];
+    float* floats = PER_WORD == 2 ? unpaired : out;
+
+    if (side == Side::LEFT)
+      read_padded(source, sum == Sum::OVER_ROWS, line, count, group, start, deep, words * PER_WORD, floats, BLOCK_DEPTH);
+    else
+      read_padded(source, sum == Sum::OVER_COLS, start, deep, words * PER_WORD, line, count, group, floats, PANEL);
+
+    if (PER_WORD == 1) return;
+    if (side == Side::LEFT) {
+      for (int r = 0; r < group; ++r)
+        for (int w = 0; w < words; ++w)
+          out[r * BLOCK_WORDS + w] = pair_of(floats[r * BLOCK_DEPTH + 2 * w], floats[r * BLOCK_DEPTH + 2 * w + 1]);
+    } else {
+      for (int w = 0; w < words; ++w)
+        for (int c = 0; c < PANEL; ++c)
+          out[w * PANEL + c] = pair_of(floats[2 * w * PANEL + c], floats[(2 * w + 1) * PANEL + c]);
+    }
+  });
+}

@@ -1,0 +1,93 @@
+// One vector type whose width follows the build's instruction set, and the maths on it.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <limits>
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * LANES)));
+typedef int32_t IntVec __attribute__((vector_size(4 * LANES)));
+
+constexpr float INF = std::numeric_limits<float>::infinity();
+constexpr float LOWEST_LOGIT = -1e30f;  // stands in for -inf wherever it would be subtracted from itself
+constexpr float EXP_FLOOR = -87.f;      // below this, exp underflows
+
+template <class To, class From>
+inline To bits_as(From from) {
+  static_assert(sizeof(To) == sizeof(From));
+  To to;
+  std::memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+template <class V = Vec>
+inline V load(const void* from) {
+  V value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
+
+inline void store(void* to, Vec value) { std::memcpy(to, &value, sizeof value); }
+inline Vec splat(float value) { return value - Vec{}; }
+
+// Both keep a NaN in x.
+inline Vec at_least(Vec x, Vec floor) { return x < floor ? floor : x; }
+inline Vec at_most(Vec x, Vec ceiling) { return x > ceiling ? ceiling : x; }
+
+// Bit i is set where lane i of a >= b.
+inline unsigned lanes_at_least(Vec a, Vec b) {
+#if defined(__AVX512F__)
+  return _mm512_cmp_ps_mask(a, b, _CMP_GE_OQ);
+#elif defined(__AVX2__)
+  return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_GE_OQ));
+#else
+  unsigned bits = 0;
+  for (int i = 0; i < LANES; ++i) bits |= unsigned(a[i] >= b[i]) << i;
+  return bits;
+#endif
+}
+
+// exp(x) = power * (1 + fraction), for |x| <= 87.
+inline void exp_parts(Vec x, Vec& power, Vec& fraction) {
+  constexpr float ROUNDER = 12582912.f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
+  typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
+  Vec shifted = x * 1.44269504089f + ROUNDER;
+  Vec n = shifted - ROUNDER;
+  Vec r = (x - n * 0.693145751953125f) - n * 1.42860682e-6f;  // ln 2 in two parts
+  Vec series = r * (1.f / 5040) + 1.f / 720;
+  series = series * r + 1.f / 120;
+  series = series * r + 1.f / 24;
+  series = series * r + 1.f / 6;
+  series = series * r + 0.5f;
+  fraction = series * (r * r) + r;
+  power = bits_as<Vec>((bits_as<Bits>(shifted) + 127) << 23);
+}
+
+inline Vec vexp(Vec x) {
+  Vec power, fraction;
+  exp_parts(at_most(at_least(x, splat(EXP_FLOOR)), splat(-EXP_FLOOR)), power, fraction);
+  return x <= EXP_FLOOR ? Vec{} : power * fraction + power;
+}
+
+// Through expm1, which keeps the relative precision near 0 that a large softcap multiplies.
+inline Vec vtanh(Vec x) {
+  Vec power, fraction;
+  exp_parts(at_most(at_least(x + x, splat(-40.f)), splat(40.f)), power, fraction);
+  Vec expm1 = power * fraction + (power - 1.f);
+  return expm1 / (expm1 + 2.f);
+}
+
+constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+constexpr int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }

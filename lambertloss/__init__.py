@@ -1,0 +1,45 @@
+"""From a language model's hidden states to an off-policy RL loss, without the full logits."""
+
+from lambertloss import reference, theory
+from lambertloss.advantages import (
+    astar_po_advantage,
+    centered_advantage,
+    exponential_weights,
+    grpo_advantage,
+    lambert_advantage,
+    oapl_advantage,
+)
+from lambertloss.logprobs import TokenStats, token_logprobs
+from lambertloss.losses import (
+    LambertLoss,
+    LossOutput,
+    fused_regression_loss,
+    grpo_loss,
+    regression_loss,
+    regularized_likelihood_loss,
+    sequence_log_ratio,
+    sequence_sum,
+    weighted_likelihood_loss,
+)
+
+__all__ = [
+    "LambertLoss",
+    "LossOutput",
+    "TokenStats",
+    "astar_po_advantage",
+    "centered_advantage",
+    "exponential_weights",
+    "fused_regression_loss",
+    "grpo_advantage",
+    "grpo_loss",
+    "lambert_advantage",
+    "oapl_advantage",
+    "reference",
+    "regression_loss",
+    "regularized_likelihood_loss",
+    "sequence_log_ratio",
+    "sequence_sum",
+    "theory",
+    "token_logprobs",
+    "weighted_likelihood_loss",
+]

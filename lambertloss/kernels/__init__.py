@@ -1,0 +1,60 @@
+"""Three implementations of one interface, and the choice between them."""
+
+import functools
+import importlib
+import importlib.util
+import os
+import warnings
+from typing import cast
+
+import torch
+
+from lambertloss.kernels import native
+from lambertloss.kernels.interface import Backend
+
+_MODULES = {"triton": "triton", "native": "native", "torch": "chunked"}
+BACKENDS = ("auto", *_MODULES)
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+def _obstacle(name: str, device_type: str) -> str | None:
+    if name == "native" and device_type != "cpu":
+        return f"the native kernels run on CPU tensors, and these are on {device_type}"
+    if name == "native" and not native.instruction_sets():
+        return "lambertloss was installed without a C++ compiler (install GCC or Clang, then reinstall it)"
+    if name == "triton" and not _has_triton():
+        return "Triton is not installed (pip install triton)"
+    if name == "triton" and device_type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+        return f"Triton needs GPU tensors, or TRITON_INTERPRET=1, and these are on {device_type}"
+    return None
+
+
+def choose_backend(name: str, device_type: str) -> str:
+    """The back end that will run. One that was named and cannot run raises."""
+    if name not in BACKENDS:
+        raise ValueError(f"backend must be one of {', '.join(BACKENDS)}; got {name!r}")
+    chosen = {"cpu": "native", "cuda": "triton"}.get(device_type, "torch") if name == "auto" else name
+    obstacle = _obstacle(chosen, device_type)
+    if obstacle is None:
+        return chosen
+    if name != "auto":
+        raise RuntimeError(f"backend={name!r} cannot run: {obstacle}. Or pass backend='auto'.")
+    warnings.warn(f"{device_type.upper()} work will use the slower torch back end: {obstacle}", stacklevel=2)
+    return "torch"
+
+
+# What torch.compiler.assume_constant_result sets; calling it would import the whole compiler with this package.
+choose_backend._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def load_backend(name: str) -> Backend:
+    return cast(Backend, importlib.import_module(f"{__name__}.{_MODULES[name]}"))
+
+
+def without_autocast(device: torch.device) -> torch.autocast:
+    """Autocast would round the back ends' own float32 products."""
+    return torch.autocast(device.type, enabled=False)

@@ -1,0 +1,118 @@
+"""The C++ CPU kernels of csrc/, called through ctypes, which releases the GIL."""
+
+import ctypes
+import functools
+import os
+import sys
+from ctypes import POINTER, c_char_p, c_float, c_int64, c_uint64, c_void_p
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from lambertloss.kernels.interface import Gradients, Head, Needs, Sample
+
+INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512bf16")
+_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
+
+
+class _Matrix(ctypes.Structure):
+    _fields_ = (("data", c_void_p), *((n, c_int64) for n in ("dtype", "rows", "cols", "row_stride", "col_stride")))
+
+
+class _Head(ctypes.Structure):
+    _fields_ = (
+        ("hidden", _Matrix),
+        ("weight", _Matrix),
+        ("targets", c_void_p),
+        ("bias", c_void_p),
+        ("inverse_temperature", c_void_p),
+        ("logit_scale", c_float),
+        ("softcap", c_float),
+        ("threads", c_int64),
+    )
+
+
+class _Sample(ctypes.Structure):
+    _fields_ = (("capacity", c_int64), *((name, c_void_p) for name in Sample._fields))
+
+
+class _Gradients(ctypes.Structure):
+    _fields_ = (("hidden", _Matrix), ("weight", _Matrix), ("bias", c_void_p))
+
+
+def _find(instruction_set: str) -> Path | None:
+    # An editable install keeps built files apart from the sources, under an entry of sys.path.
+    folders = [Path(__file__).parent, *(Path(entry, "lambertloss", "kernels") for entry in sys.path)]
+    paths = (folder / f"liblambertloss_{instruction_set}.so" for folder in folders)
+    return next((path for path in paths if path.exists()), None)
+
+
+@functools.cache
+def _library(instruction_set: str) -> ctypes.CDLL:
+    library = ctypes.CDLL(str(_find(instruction_set)))
+    library.lambertloss_forward.argtypes = (POINTER(_Head), c_void_p, POINTER(_Sample), c_uint64)
+    library.lambertloss_backward.argtypes = (POINTER(_Head), c_void_p, c_void_p, POINTER(_Sample), POINTER(_Gradients))
+    library.lambertloss_forward.restype = library.lambertloss_backward.restype = c_char_p
+    return library
+
+
+@functools.cache
+def instruction_sets() -> tuple[str, ...]:
+    """Those that were built and that this processor runs, slowest first. Empty after an install with no compiler."""
+    if _find("portable") is None:
+        return ()
+    return INSTRUCTION_SETS[: _library("portable").lambertloss_cpu_level() + 1]
+
+
+def _library_for(head: Head) -> ctypes.CDLL:
+    usable = instruction_sets()
+    chosen = os.environ.get("LAMBERTLOSS_CPU_ISA") or usable[-1]
+    if chosen not in usable:
+        raise RuntimeError(f"LAMBERTLOSS_CPU_ISA={chosen} cannot run here; unset it or choose from {', '.join(usable)}")
+    if chosen == "avx512bf16" and not head.hidden.dtype == head.weight.dtype == torch.bfloat16:
+        chosen = "avx512"  # the bfloat16 instruction would round other operands
+    return _library(chosen)
+
+
+def _address(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()
+
+
+def _matrix(tensor: Tensor | None) -> _Matrix:
+    if tensor is None:
+        return _Matrix()
+    return _Matrix(tensor.data_ptr(), _DTYPES[tensor.dtype], *tensor.shape, *tensor.stride())
+
+
+def _head(head: Head) -> _Head:
+    vectors = map(_address, (head.targets, head.bias, head.inverse_temperature))
+    return _Head(
+        _matrix(head.hidden), _matrix(head.weight), *vectors, head.logit_scale, head.softcap, torch.get_num_threads()
+    )
+
+
+def _sample(sample: Sample) -> _Sample:
+    return _Sample(sample.capacity, *map(_address, sample))
+
+
+def _check(error: bytes | None) -> None:
+    if error:
+        raise RuntimeError(f"the native kernels ran out of memory or threads ({error.decode()}); use fewer tokens")
+
+
+def forward(head: Head, stats: Tensor, sample: Sample, seed: Tensor | None) -> None:
+    number = 0 if seed is None else int(seed)
+    _check(_library_for(head).lambertloss_forward(_head(head), stats.data_ptr(), _sample(sample), number))
+
+
+def backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, needs: Needs) -> Gradients:
+    grads = Gradients(
+        head.hidden.new_zeros(head.hidden.shape) if needs.hidden else None,
+        head.weight.new_empty(head.weight.shape) if needs.weight else None,
+        stats.new_zeros(head.weight.shape[0]) if needs.bias else None,
+    )
+    outputs = _Gradients(_matrix(grads.hidden), _matrix(grads.weight), _address(grads.bias))
+    run = _library_for(head).lambertloss_backward
+    _check(run(_head(head), stats.data_ptr(), grad_stats.data_ptr(), _sample(sample), outputs))
+    return grads

@@ -1,0 +1,125 @@
+"""The back ends as torch.library operators, so that autograd, torch.compile and fake tensors can see them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lambertloss.kernels import load_backend, without_autocast
+from lambertloss.kernels.interface import Head, Needs, Sample, blank_outputs
+
+
+def require(holds: Tensor, message: str, values: Tensor | None = None) -> None:
+    """Raise unless all of `holds` is true. On a GPU this is a device-side assertion, so that the host never waits."""
+    if holds.is_cuda:
+        torch._assert_async(holds.all(), message)
+    elif not holds.all():
+        raise ValueError(message if values is None else f"{message}; got {values[~holds][0].item()}")
+
+
+@torch.library.custom_op("lambertloss::checked", mutates_args=())
+def checked(values: Tensor, holds: Tensor, message: str) -> Tensor:
+    """A copy of `values`, after `require`. Using the copy keeps the check in a compiled graph."""
+    require(holds, message, values if values.shape == holds.shape else None)
+    return values.clone(memory_format=torch.contiguous_format)
+
+
+@checked.register_fake
+def _(values: Tensor, holds: Tensor, message: str) -> Tensor:
+    return values.new_empty(values.shape)
+
+
+@torch.library.custom_op("lambertloss::draw_seed", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded,))
+def draw_seed(like: Tensor) -> Tensor:
+    """An operator of its own, because the compiler would swap a bare randint for another generator."""
+    return torch.randint(2**62, (1,), device=like.device)
+
+
+@draw_seed.register_fake
+def _(like: Tensor) -> Tensor:
+    return like.new_empty(1, dtype=torch.int64)
+
+
+def _head(hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, scale: Tensor, *rest: float) -> Head:
+    bias = None if bias is None else bias.contiguous()
+    return Head(hidden, weight, bias, targets.contiguous(), scale.contiguous(), *rest)
+
+
+@torch.library.custom_op("lambertloss::head_stats", mutates_args=())
+def head_stats(
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    targets: Tensor,
+    inverse_temperature: Tensor,
+    logit_scale: float,
+    softcap: float,
+    seed: Tensor | None,
+    capacity: int,
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """`stats`, then the fields of the `Sample`."""
+    stats, sample = blank_outputs(hidden, capacity)
+    if hidden.shape[0] and weight.shape[0]:
+        head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
+        with without_autocast(hidden.device):
+            load_backend(backend).forward(head, stats, sample, seed)
+    return (stats, *sample)
+
+
+@head_stats.register_fake
+def _(hidden: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    stats, sample = blank_outputs(hidden, capacity=arguments[-2])
+    return (stats, *sample)
+
+
+def _asked_for(needs: list[bool], hidden: Tensor, weight: Tensor, bias: Tensor | None) -> list[Tensor]:
+    return [tensor for tensor, needed in zip((hidden, weight, bias), needs, strict=True) if needed and tensor is not None]
+
+
+@torch.library.custom_op("lambertloss::head_gradients", mutates_args=())
+def head_gradients(
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    targets: Tensor,
+    inverse_temperature: Tensor,
+    logit_scale: float,
+    softcap: float,
+    stats: Tensor,
+    grad_stats: Tensor,
+    sample: list[Tensor],
+    needs: list[bool],
+    backend: str,
+) -> list[Tensor]:
+    """Those of the gradients by hidden, weight and bias that `needs` asks for."""
+    if not (hidden.shape[0] and weight.shape[0]):
+        return [tensor.new_zeros(tensor.shape) for tensor in _asked_for(needs, hidden, weight, bias)]
+    head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
+    kept = Sample(*(field.contiguous() for field in sample))
+    with without_autocast(hidden.device):
+        grads = load_backend(backend).backward(head, stats.contiguous(), grad_stats.contiguous(), kept, Needs(*needs))
+    return [grad for grad in grads if grad is not None]
+
+
+@head_gradients.register_fake
+def _(hidden: Tensor, weight: Tensor, bias: Tensor | None, *arguments: Any) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in _asked_for(arguments[-2], hidden, weight, bias)]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.save_for_backward(*inputs[:5], *output)
+    ctx.transform, ctx.backend = inputs[5:7], inputs[-1]
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)  # zeros for the sample would be as large as the sample
+
+
+def _differentiate(ctx: Any, grad_stats: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
+    if grad_stats is None:
+        return (None,) * 10
+    saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:3])
+    grads = iter(head_gradients(*saved[:5], *ctx.transform, saved[5], grad_stats, list(saved[6:]), needs, ctx.backend))
+    return (*(next(grads) if needed else None for needed in needs), *(None,) * 7)
+
+
+head_stats.register_autograd(_differentiate, setup_context=_save)

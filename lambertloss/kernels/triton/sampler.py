@@ -1,0 +1,77 @@
+"""Keeps each token's sample of its softmax up to date as slabs of logits arrive."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from lambertloss.kernels.interface import Sample
+from lambertloss.kernels.triton import configs
+
+ONE = tl.constexpr(1 << 32)  # probabilities are summed in fixed point, where a parallel scan is exact
+
+
+@triton.jit
+def _keep(indices_ptr, kept_logits_ptr, indices, logits, log_masses, log_threshold, reach, capacity):
+    """Systematic sampling: an entry is kept where the running sum passes a whole number, which is also its slot."""
+    chance = tl.where(log_masses > float("-inf"), tl.exp(tl.minimum(log_masses - log_threshold, 0.0)), 0.0)
+    steps = (chance * 4294967296.0).to(tl.int64)
+    after = reach + tl.cumsum(steps, 0)
+    slots = ((after - steps) >> 32).to(tl.int32)
+    kept = ((after >> 32).to(tl.int32) > slots) & (slots < capacity)
+    tl.debug_barrier()  # the sample is compacted in place
+    tl.store(indices_ptr + slots, indices, mask=kept)
+    tl.store(kept_logits_ptr + slots, logits, mask=kept)
+    return reach + tl.sum(steps, 0)
+
+
+@triton.jit(do_not_specialize=["tokens", "vocab_start", "splits"])
+def sampler_kernel(
+    logits_ptr, logsumexps_ptr, targets_ptr, order_ptr, seed_ptr,
+    indices_ptr, kept_logits_ptr, counts_ptr, log_threshold_ptr,
+    tokens, vocab, vocab_start, splits, stride_ln, capacity, BLOCK: tl.constexpr,
+):  # fmt: skip
+    token = tl.program_id(0)
+    if tl.load(targets_ptr + token) < 0:
+        return
+    row = tl.load(order_ptr + token)
+    indices_ptr += row * capacity
+    kept_logits_ptr += row * capacity
+    count, old_threshold = tl.load(counts_ptr + row), tl.load(log_threshold_ptr + row)
+    lanes = tl.arange(0, BLOCK)
+
+    # The new threshold is (mass of the sample + mass of the slab) / capacity, so at most `capacity` are kept.
+    split_lanes = tl.arange(0, 128)
+    slab = tl.load(logsumexps_ptr + split_lanes * tokens + token, mask=split_lanes < splits, other=float("-inf"))
+    shift = tl.maximum(tl.max(slab, 0), old_threshold)
+    mass = tl.sum(tl.exp(slab - shift), 0)
+    for start in range(0, count, BLOCK):
+        held = start + lanes < count
+        old = tl.maximum(tl.load(kept_logits_ptr + start + lanes, mask=held, other=0.0), old_threshold)
+        old = tl.where(held, old, float("-inf"))
+        new_shift = tl.maximum(shift, tl.max(old, 0))
+        mass = mass * tl.exp(shift - new_shift) + tl.sum(tl.exp(old - new_shift), 0)
+        shift = new_shift
+    log_threshold = tl.maximum(old_threshold, shift + tl.log(mass * 1.001 / capacity))  # 1.001: room for rounding
+
+    reach = tl.randint(tl.load(seed_ptr), (row << 32) + vocab_start).to(tl.int64) & (ONE - 1)
+    for start in range(0, count, BLOCK):
+        held = start + lanes < count
+        indices = tl.load(indices_ptr + start + lanes, mask=held, other=0)
+        logits = tl.load(kept_logits_ptr + start + lanes, mask=held, other=0.0)
+        log_masses = tl.where(held, tl.maximum(logits, old_threshold), float("-inf"))
+        reach = _keep(indices_ptr, kept_logits_ptr, indices, logits, log_masses, log_threshold, reach, capacity)
+    for start in range(0, vocab, BLOCK):
+        cols = start + lanes
+        logits = tl.load(logits_ptr + token * stride_ln + cols, mask=cols < vocab, other=float("-inf"))
+        reach = _keep(indices_ptr, kept_logits_ptr, vocab_start + cols, logits, logits, log_threshold, reach, capacity)
+    tl.store(counts_ptr + row, tl.minimum((reach >> 32).to(tl.int32), capacity))
+    tl.store(log_threshold_ptr + row, log_threshold)
+
+
+def resample(
+    logits: Tensor, logsumexps: Tensor, targets: Tensor, order: Tensor, slab: slice, sample: Sample, seed: Tensor
+) -> None:
+    """`logsumexps[splits, tokens]` are those of `logits`; a slab has at most 128 tiles, and so at most 128 splits."""
+    splits, tokens = logsumexps.shape
+    sizes = (tokens, slab.stop - slab.start, slab.start, splits, logits.stride(0), sample.capacity)
+    sampler_kernel[(tokens,)](logits, logsumexps, targets, order, seed, *sample, *sizes, **configs.SAMPLER)

@@ -1,0 +1,130 @@
+"""The tile of logits that the forward and backward kernels both start from."""
+
+import contextlib
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from lambertloss.kernels import interface
+from lambertloss.kernels.interface import Head
+from lambertloss.kernels.triton import configs
+
+LOWEST_LOGIT = tl.constexpr(interface.LOWEST_LOGIT)
+EXP_FLOOR = tl.constexpr(interface.EXP_FLOOR)
+GROUP = tl.constexpr(configs.TOKEN_BLOCKS_PER_GROUP)
+INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
+
+
+def on_device(tensor: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Triton launches on the current device, not on its arguments'."""
+    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
+
+
+def pack_rows(head: Head) -> tuple[Head, Tensor]:
+    """The head with its counting rows first and the others zeroed, and where each row came from.
+
+    Blocks of rows that do not count then leave the kernels at once, and no NaN of theirs reaches a product.
+    """
+    order = torch.argsort((head.targets < 0).to(torch.uint8), stable=True)
+    targets = head.targets[order].int()
+    hidden = head.hidden.index_select(0, order).masked_fill_(targets[:, None] < 0, 0).contiguous()
+    return head._replace(hidden=hidden, targets=targets, inverse_temperature=head.inverse_temperature[order]), order
+
+
+def matmul_arguments(head: Head, rows: slice, vocab: slice) -> dict[str, Any]:
+    """What both matmul kernels take, for some packed rows and a part of the vocabulary."""
+    hidden, weight = head.hidden[rows], head.weight[vocab]
+    config = configs.matmul_config(configs.architecture(hidden.device), hidden.dtype, weight.dtype)
+    return {
+        "hidden_ptr": hidden,
+        "weight_ptr": weight,
+        "bias_ptr": None if head.bias is None else head.bias[vocab],
+        "targets_ptr": head.targets[rows],
+        "inverse_temperature_ptr": head.inverse_temperature[rows],
+        "tokens": hidden.shape[0],
+        "vocab": weight.shape[0],
+        "vocab_start": vocab.start,
+        "stride_wv": weight.stride(0),
+        "stride_wh": weight.stride(1),
+        "logit_scale": head.logit_scale,
+        "softcap": head.softcap or None,
+        "H": hidden.shape[1],
+        # Three TF32 products give float32's precision on NVIDIA's tensor cores.
+        "PRECISION": "tf32x3" if hidden.dtype == torch.float32 and not torch.version.hip else "ieee",
+        **config._asdict(),
+    }
+
+
+@triton.jit
+def grouped_position(token_blocks, vocab_blocks):
+    program = tl.program_id(0)
+    first = program // (GROUP * vocab_blocks) * GROUP
+    size = tl.minimum(token_blocks - first, GROUP)
+    within = program % (GROUP * vocab_blocks)
+    return first + within % size, within // size
+
+
+@triton.jit
+def project(
+    hidden_ptr, weight_ptr, rows, cols, tokens, vocab, stride_wv, stride_wh,
+    H: tl.constexpr, BLOCK_H: tl.constexpr, PRECISION: tl.constexpr,
+):  # fmt: skip
+    """hidden[rows] @ weight[cols].T in float32. Rows and columns past the end repeat the last one."""
+    depth = tl.arange(0, BLOCK_H)
+    hidden_ptrs = hidden_ptr + tl.minimum(rows, tokens - 1).to(tl.int64)[:, None] * H + depth[None, :]
+    weight_ptrs = weight_ptr + tl.minimum(cols, vocab - 1).to(tl.int64)[None, :] * stride_wv
+    weight_ptrs += depth.to(tl.int64)[:, None] * stride_wh
+    product = tl.zeros((rows.shape[0], cols.shape[0]), tl.float32)
+    for start in range(0, H, BLOCK_H):
+        if H % BLOCK_H == 0:
+            hidden = tl.load(hidden_ptrs)
+            weight = tl.load(weight_ptrs)
+        else:
+            hidden = tl.load(hidden_ptrs, mask=depth[None, :] < H - start, other=0.0)
+            weight = tl.load(weight_ptrs, mask=depth[:, None] < H - start, other=0.0)
+        if weight.dtype != hidden.dtype:
+            weight = weight.to(tl.float32).to(hidden.dtype)
+        if INTERPRETED:  # the interpreter's dot is wrong for bfloat16
+            hidden, weight = hidden.to(tl.float32), weight.to(tl.float32)
+        product = tl.dot(hidden, weight, product, input_precision=PRECISION)
+        hidden_ptrs += BLOCK_H
+        weight_ptrs += tl.full((), BLOCK_H, tl.int64) * stride_wh
+    return product
+
+
+@triton.jit
+def tanh(x):
+    # The series keeps the relative precision near 0 that a large softcap multiplies.
+    square = x * x
+    series = x + x * square * (-1 / 3 + square * (2 / 15 + square * (-17 / 315 + square * (62 / 2835))))
+    return tl.where(square < 0.0625, series, 1 - 2 / (tl.exp(2 * x) + 1))
+
+
+@triton.jit
+def transform(product, bias_ptr, cols, vocab, inverse_temperature, logit_scale, softcap):
+    if bias_ptr is not None:
+        product += tl.load(bias_ptr + cols, mask=cols < vocab, other=0.0)[None, :]
+    if softcap is not None:
+        logits = tanh(product * (logit_scale / softcap)) * (softcap * inverse_temperature)[:, None]
+    else:
+        logits = product * (logit_scale * inverse_temperature)[:, None]
+    return logits
+
+
+@triton.jit
+def slope(logits, inverse_temperature, logit_scale, softcap):
+    """d logit / d product."""
+    result = logit_scale * inverse_temperature
+    if softcap is not None:
+        squashed = logits * (1 / (softcap * inverse_temperature))
+        result = result * (1 - squashed * squashed)
+    return result
+
+
+@triton.jit
+def floored(x):
+    """Finite, so that exp(x) * x is never 0 * inf. A NaN stays."""
+    return tl.maximum(x, EXP_FLOOR, propagate_nan=tl.PropagateNan.ALL)

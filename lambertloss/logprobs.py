@@ -1,0 +1,149 @@
+"""From hidden states to each token's logprob and entropy: the primitive under every objective."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lambertloss import vocab_parallel
+from lambertloss.checks import FLOAT_DTYPES, INDEX_DTYPES, KERNEL_DTYPES, check_choice, check_positive, check_tensor
+from lambertloss.kernels import choose_backend
+from lambertloss.kernels.ops import checked, draw_seed, head_stats
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+DEFAULT_EPS = 2.0**-10
+SMALLEST_EPS = 2.0**-14
+
+
+class TokenStats(NamedTuple):
+    logprobs: Tensor
+    entropy: Tensor
+
+
+def as_mask(mask: Tensor, like: Tensor) -> Tensor:
+    check_tensor("mask", mask, shape=like.shape, meaning="one value a token", device=like.device)
+    if mask.dtype == torch.bool:
+        return mask
+    message = "mask must be bool or hold only 0 and 1 (to weight tokens, multiply the logprobs)"
+    return checked(mask.detach(), (mask == 0) | (mask == 1), message) != 0
+
+
+def counting_positions(targets: Tensor, mask: Tensor | None, ignore_index: int) -> Tensor:
+    counts = targets != ignore_index
+    return counts if mask is None else counts & as_mask(mask, targets)
+
+
+def _check_head(hidden: Tensor, weight: Tensor, targets: Tensor, bias: Tensor | None) -> None:
+    check_tensor("hidden", hidden, dtypes=KERNEL_DTYPES)
+    check_tensor("weight", weight, dtypes=KERNEL_DTYPES, device=hidden.device)
+    if hidden.ndim < 1 or hidden.shape[-1] < 1:
+        raise ValueError(f"hidden must have shape [..., H] with H >= 1; got {tuple(hidden.shape)}")
+    if weight.ndim != 2 or weight.shape[1] != hidden.shape[-1]:
+        raise ValueError(f"weight must have shape [V, {hidden.shape[-1]}] to match hidden; got {tuple(weight.shape)}")
+    meaning = "that of hidden without its last dimension"
+    check_tensor("targets", targets, dtypes=INDEX_DTYPES, shape=hidden.shape[:-1], meaning=meaning, device=hidden.device)
+    if bias is not None:
+        meaning = "one value a row of weight"
+        check_tensor("bias", bias, dtypes=KERNEL_DTYPES, shape=weight.shape[:1], meaning=meaning, device=hidden.device)
+
+
+def _inverse_temperature(temperature: float | Tensor, counts: Tensor) -> Tensor:
+    if not isinstance(temperature, Tensor):
+        check_positive("temperature", temperature)
+        return torch.ones_like(counts, dtype=torch.float32) / temperature
+    shape = counts.shape if temperature.ndim else ()
+    check_tensor(
+        "temperature", temperature, dtypes=FLOAT_DTYPES, shape=shape, meaning="that of targets", device=counts.device
+    )
+    if temperature.requires_grad and torch.is_grad_enabled():
+        raise ValueError("temperature gets no gradient; pass temperature.detach()")
+    values = torch.where(counts, temperature.detach().float(), 1.0)
+    return 1 / checked(values, (values > 0) & values.isfinite(), "temperature must be positive and finite")
+
+
+def _finish(stats: Tensor) -> tuple[Tensor, Tensor]:
+    """The softmax as a choice between the target and the rest, then a choice within the rest."""
+    target_logit, rest_logsumexp, rest_entropy = stats.unbind()
+    margin = target_logit - rest_logsumexp
+    finite_margin = margin.clamp(-1e4, 1e4)  # keeps 0 * inf out of the entropy
+    log_target, log_rest = F.logsigmoid(finite_margin), F.logsigmoid(-finite_margin)
+    return F.logsigmoid(margin), log_rest.exp() * (rest_entropy - log_rest) - log_target.exp() * log_target
+
+
+def token_logprobs(
+    hidden: Tensor,
+    weight: Tensor,
+    targets: Tensor,
+    *,
+    mask: Tensor | None = None,
+    bias: Tensor | None = None,
+    logit_scale: float = 1.0,
+    softcap: float | None = None,
+    temperature: float | Tensor = 1.0,
+    ignore_index: int = -100,
+    gradient: str = "exact",
+    eps: float = DEFAULT_EPS,
+    backend: str = "auto",
+    process_group: "ProcessGroup | None" = None,
+) -> TokenStats:
+    """Each target's logprob and each position's entropy, without the full logits.
+
+    Args:
+        hidden: `[..., H]`, float32, bfloat16 or float16, with any strides.
+        weight: `[V, H]`; or this rank's rows of it, as a DTensor or with `process_group`.
+        targets: `[...]`, the token that follows each position. Nothing is shifted here.
+        mask: `[...]`, bool or 0/1. A position counts if its mask is set and its target is not `ignore_index`.
+        bias, logit_scale, softcap, temperature: applied to the logits in this order. The temperature is a
+            number or a tensor shaped like `targets`.
+        gradient: "exact", or "sampled" for an unbiased estimate that needs no dense matmul.
+        eps: the sampled gradient keeps at most `ceil(1 / eps)` entries a token beside the target.
+        backend: "auto", "triton", "native" or "torch".
+        process_group: the ranks that hold the rows of `weight`, in order, and all pass the same tokens.
+
+    Returns:
+        Float32 tensors shaped like `targets`, 0 where a position does not count, both differentiable.
+    """
+    hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, bias, process_group)
+    _check_head(hidden, weight, targets, bias)
+    check_choice("gradient", gradient, ("exact", "sampled"))
+    check_positive("logit_scale", logit_scale)
+    if softcap is not None:
+        check_positive("softcap", softcap)
+    check_positive("eps", eps)
+    if not SMALLEST_EPS <= eps <= 1:
+        raise ValueError(f"eps must lie between 2**-14 and 1 (below that, use gradient='exact'); got {eps}")
+    backend = choose_backend(backend, hidden.device.type)
+    if backend == "triton" and torch.is_autocast_enabled(hidden.device.type):
+        hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # for the tensor cores
+
+    counts = counting_positions(targets, mask, ignore_index)
+    inverse_temperature = _inverse_temperature(temperature, counts).reshape(-1)
+    rows, ids = hidden.reshape(-1, hidden.shape[-1]), torch.where(counts, targets.long(), -1).reshape(-1)
+    first, vocab = (0, weight.shape[0]) if group is None else vocab_parallel.locate_shard(rows, weight, ids, group)
+    message = "targets must lie in [0, V), with V the rows of weight, or be ignore_index or masked"
+    ids = checked(ids, ~counts.reshape(-1) | ((ids >= 0) & (ids < vocab)), message)
+    if group is not None:
+        rows = vocab_parallel.sum_gradient(rows, group)
+        elsewhere = (ids < first) | (ids >= first + weight.shape[0])
+        ids = torch.where(ids < 0, -1, torch.where(elsewhere, weight.shape[0], ids - first))
+
+    needs_gradient = hidden.requires_grad or weight.requires_grad or (bias is not None and bias.requires_grad)
+    sampling = gradient == "sampled" and needs_gradient and torch.is_grad_enabled()
+    stats = head_stats(
+        rows,
+        weight,
+        None if bias is None else bias.float(),
+        ids,
+        inverse_temperature,
+        float(logit_scale),
+        float(softcap or 0),
+        draw_seed(ids) + first if sampling else None,
+        math.ceil(1 / eps) if sampling else 0,
+        backend,
+    )[0]
+    logprobs, entropy = _finish(stats if group is None else vocab_parallel.merge_stats(stats, group))
+    return TokenStats(*(torch.where(counts, values.view(counts.shape), 0) for values in (logprobs, entropy)))
