@@ -89,7 +89,7 @@ class ChunkPass {
     const bool last = slab_start + slab_rows == head_.weight.rows;
     std::vector<float> masses;
     for (int64_t token = begin; token < begin + cols; ++token)
-      if (last || int64_t(reservoirs_[token].indices.size()) > sample_.capacity * 3 / 2)
+      if (last || slab_start == 0 || int64_t(reservoirs_[token].indices.size()) > sample_.capacity * 3 / 2)
         reservoirs_[token].thin(sample_.capacity, float(moments_[token].max),
                                 uniform(seed_, first_ + token, 2 * slab_start + 1), masses);
   }
@@ -152,7 +152,7 @@ void forward(const Head& head, float* stats, const Sample& sample, uint64_t seed
   if (!tokens.count) return;
   const int64_t vocab = head.weight.rows, hidden_size = head.weight.cols;
   // A chunk's reservoirs grow with their capacity.
-  const int64_t longest = std::min<int64_t>(2048, (2 << 20) / std::max<int64_t>(sample.capacity, 1));
+  const int64_t longest = std::min<int64_t>(2048, (4 << 20) / std::max<int64_t>(sample.capacity, 1));
   const int64_t chunk = part_length(tokens.count, hidden_size, PANEL, longest);
   const int64_t slab = part_length(vocab, hidden_size, TILE_ROWS);
   Team team(useful_threads(head, tokens));

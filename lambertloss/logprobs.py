@@ -15,7 +15,7 @@ from lambertloss.kernels.ops import checked, draw_seed, head_stats
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
-DEFAULT_EPS = 2.0**-10
+DEFAULT_EPS = 2.0**-11
 SMALLEST_EPS = 2.0**-14
 
 

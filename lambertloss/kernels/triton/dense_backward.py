@@ -23,14 +23,18 @@ from lambertloss.kernels.triton.tiles import (
 def logit_gradient_kernel(
     hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, stats_ptr, grad_stats_ptr, grad_ptr,
     tokens, vocab, vocab_start, stride_wv, stride_wh, stride_gn, logit_scale, softcap,
-    H: tl.constexpr, PRECISION: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
+    H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr,
+    BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
     block, tile = grouped_position(tl.cdiv(tokens, BLOCK_N), tl.cdiv(vocab, BLOCK_V))
     if tl.load(targets_ptr + block * BLOCK_N) < 0:
         return
     rows = block * BLOCK_N + tl.arange(0, BLOCK_N)
     cols = tile * BLOCK_V + tl.arange(0, BLOCK_V)
-    product = project(hidden_ptr, weight_ptr, rows, cols, tokens, vocab, stride_wv, stride_wh, H, BLOCK_H, PRECISION)
+    product = project(
+        hidden_ptr, weight_ptr, block * BLOCK_N, tile * BLOCK_V, tokens, vocab, stride_wv, stride_wh,
+        H, BLOCK_N, BLOCK_V, BLOCK_H, PRECISION, OFFSET,
+    )  # fmt: skip
 
     safe_rows = tl.minimum(rows, tokens - 1)
     targets = tl.load(targets_ptr + rows, mask=rows < tokens, other=-1)
@@ -44,7 +48,8 @@ def logit_gradient_kernel(
     grad = q * (constant[:, None] - grad_entropy[:, None] * log_q)
     grad = tl.where(cols[None, :] == (targets - vocab_start)[:, None], tl.load(grad_stats_ptr + safe_rows)[:, None], grad)
     grad *= slope(logits, inverse_temperature[:, None], logit_scale, softcap)
-    tl.store(grad_ptr + rows.to(tl.int64)[:, None] * stride_gn + cols[None, :], grad, mask=targets[:, None] >= 0)
+    grad_ptr += tl.cast(block * BLOCK_N, tl.int64) * stride_gn
+    tl.store(grad_ptr + tl.arange(0, BLOCK_N)[:, None] * stride_gn + cols[None, :], grad, mask=targets[:, None] >= 0)
 
 
 def _add_product(sums: Tensor, left: Tensor, right: Tensor, beta: int = 1) -> Tensor:
@@ -74,7 +79,7 @@ def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) 
 
     # The slab of the logits' gradient, and a float32 slab of dW, must each fit the budget.
     width = configs.SLAB_BYTES // max(tokens * dtype.itemsize, hidden_size * 8) // 256 * 256
-    width = min(max(width, 256), triton.cdiv(vocab, 256) * 256)
+    width = min(max(width, 256), 1 << 20, triton.cdiv(vocab, 256) * 256)
     buffer = head.hidden.new_zeros((tokens, width))  # rows that do not count stay 0
     hidden_sums = stats.new_zeros((tokens, hidden_size)) if needs.hidden else None
     grad_weight = head.weight.new_empty(head.weight.shape) if needs.weight else None

@@ -24,14 +24,15 @@ def _keep(indices_ptr, kept_logits_ptr, indices, logits, log_masses, log_thresho
     return reach + tl.sum(steps, 0)
 
 
-@triton.jit(do_not_specialize=["tokens", "vocab_start", "splits"])
+@triton.jit(do_not_specialize=["tokens", "vocab_start", "tiles"])
 def sampler_kernel(
     logits_ptr, logsumexps_ptr, targets_ptr, order_ptr, seed_ptr,
     indices_ptr, kept_logits_ptr, counts_ptr, log_threshold_ptr,
-    tokens, vocab, vocab_start, splits, stride_ln, capacity, BLOCK: tl.constexpr,
+    tokens, vocab, vocab_start, tiles, stride_ln, capacity, BLOCK: tl.constexpr,
 ):  # fmt: skip
     token = tl.program_id(0)
-    if tl.load(targets_ptr + token) < 0:
+    target = tl.load(targets_ptr + token)
+    if target < 0:
         return
     row = tl.load(order_ptr + token)
     indices_ptr += row * capacity
@@ -40,8 +41,8 @@ def sampler_kernel(
     lanes = tl.arange(0, BLOCK)
 
     # The new threshold is (mass of the sample + mass of the slab) / capacity, so at most `capacity` are kept.
-    split_lanes = tl.arange(0, 128)
-    slab = tl.load(logsumexps_ptr + split_lanes * tokens + token, mask=split_lanes < splits, other=float("-inf"))
+    tile_lanes = tl.arange(0, 128)
+    slab = tl.load(logsumexps_ptr + tile_lanes * tokens + token, mask=tile_lanes < tiles, other=float("-inf"))
     shift = tl.maximum(tl.max(slab, 0), old_threshold)
     mass = tl.sum(tl.exp(slab - shift), 0)
     for start in range(0, count, BLOCK):
@@ -63,6 +64,7 @@ def sampler_kernel(
     for start in range(0, vocab, BLOCK):
         cols = start + lanes
         logits = tl.load(logits_ptr + token * stride_ln + cols, mask=cols < vocab, other=float("-inf"))
+        logits = tl.where(vocab_start + cols == target, float("-inf"), logits)
         reach = _keep(indices_ptr, kept_logits_ptr, vocab_start + cols, logits, logits, log_threshold, reach, capacity)
     tl.store(counts_ptr + row, tl.minimum((reach >> 32).to(tl.int32), capacity))
     tl.store(log_threshold_ptr + row, log_threshold)
@@ -71,7 +73,7 @@ def sampler_kernel(
 def resample(
     logits: Tensor, logsumexps: Tensor, targets: Tensor, order: Tensor, slab: slice, sample: Sample, seed: Tensor
 ) -> None:
-    """`logsumexps[splits, tokens]` are those of `logits`; a slab has at most 128 tiles, and so at most 128 splits."""
-    splits, tokens = logsumexps.shape
-    sizes = (tokens, slab.stop - slab.start, slab.start, splits, logits.stride(0), sample.capacity)
+    """`logsumexps[tiles, tokens]` are those of `logits`; a slab has at most 128 tiles."""
+    tiles, tokens = logsumexps.shape
+    sizes = (tokens, slab.stop - slab.start, slab.start, tiles, logits.stride(0), sample.capacity)
     sampler_kernel[(tokens,)](logits, logsumexps, targets, order, seed, *sample, *sizes, **configs.SAMPLER)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lambertloss.kernels.interface import Gradients, Head, Needs, Sample
 from lambertloss.kernels.triton import configs
-from lambertloss.kernels.triton.tiles import slope
+from lambertloss.kernels.triton.tiles import INTERPRETED, slope
 
 
 @triton.jit(do_not_specialize=["tokens", "first"])
@@ -42,35 +42,44 @@ def entries_kernel(
     tl.store(factors_ptr + out, grad, mask=slots <= capacity)
 
 
-@triton.jit(do_not_specialize=["lists", "list_length"])
+@triton.jit(do_not_specialize=["out_rows", "lists", "list_length", "stride_bl"])
 def sum_rows_kernel(
     source_ptr, picks_ptr, factors_ptr, begins_ptr, ends_ptr, out_ptr,
-    source_rows, stride_sr, stride_sh, lists, list_length, stride_bl,
-    H: tl.constexpr, BLOCK_E: tl.constexpr, BLOCK_H: tl.constexpr,
+    out_rows, source_rows, stride_sr, stride_sh, lists, list_length, stride_bl,
+    H: tl.constexpr, BLOCK_R: tl.constexpr, BLOCK_E: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
     """out[row] = sum of factor * source[pick], over the row's range of entries in each list."""
-    row = tl.program_id(0).to(tl.int64)
+    rows = tl.program_id(0) * BLOCK_R + tl.arange(0, BLOCK_R)
     cols = tl.program_id(1) * BLOCK_H + tl.arange(0, BLOCK_H)
-    sums = tl.zeros((BLOCK_E, BLOCK_H), tl.float32)
-    for number in range(lists):
-        base = tl.full((), 1, tl.int64) * number * list_length
-        end = tl.load(ends_ptr + number * stride_bl + row)
-        for start in range(tl.load(begins_ptr + number * stride_bl + row), end, BLOCK_E):
-            entries = start + tl.arange(0, BLOCK_E)
-            picks = tl.load(picks_ptr + base + entries, mask=entries < end, other=source_rows)
-            factors = tl.load(factors_ptr + base + entries, mask=picks < source_rows, other=0.0)
-            offsets = picks.to(tl.int64)[:, None] * stride_sr + cols.to(tl.int64)[None, :] * stride_sh
-            values = tl.load(source_ptr + offsets, mask=(picks < source_rows)[:, None] & (cols < H)[None, :], other=0.0)
-            sums += factors[:, None] * values.to(tl.float32)
-    tl.store(out_ptr + row * H + cols, tl.sum(sums, 0), mask=cols < H)
+    sums = tl.zeros((BLOCK_R, BLOCK_E, BLOCK_H), tl.float32)
+    for _ in range(lists):
+        begins = tl.load(begins_ptr + rows, mask=rows < out_rows, other=0)
+        ends = tl.load(ends_ptr + rows, mask=rows < out_rows, other=0)
+        for start in range(0, tl.max(ends - begins, 0), BLOCK_E):
+            entries = begins[:, None] + start + tl.arange(0, BLOCK_E)[None, :]
+            picks = tl.load(picks_ptr + entries, mask=entries < ends[:, None], other=source_rows)[:, :, None]
+            factors = tl.load(factors_ptr + entries[:, :, None], mask=picks < source_rows, other=0.0)
+            offsets = picks.to(tl.int64) * stride_sr + cols.to(tl.int64)[None, None, :] * stride_sh
+            values = tl.load(source_ptr + offsets, mask=(picks < source_rows) & (cols < H)[None, None, :], other=0.0)
+            sums += factors * values.to(tl.float32)
+        picks_ptr += list_length
+        factors_ptr += list_length
+        begins_ptr += stride_bl
+        ends_ptr += stride_bl
+    out_ptrs = out_ptr + rows.to(tl.int64)[:, None] * H + cols[None, :]
+    tl.store(out_ptrs, tl.sum(sums, 1), mask=(rows < out_rows)[:, None] & (cols < H)[None, :])
 
 
 def _sum_rows(
     out: Tensor, source: Tensor, picks: Tensor, factors: Tensor, ranges: tuple[Tensor, Tensor], config: dict[str, int]
 ) -> Tensor:
-    sizes = (source.shape[0], *source.stride(), *picks.shape, ranges[0].stride(0))
-    grid = (out.shape[0], triton.cdiv(out.shape[1], config["BLOCK_H"]))
-    sum_rows_kernel[grid](source, picks, factors, *ranges, out, *sizes, H=out.shape[1], **config)
+    rows, width = out.shape
+    config = config | {"BLOCK_H": min(config["BLOCK_H"], triton.next_power_of_2(width))}
+    if INTERPRETED:  # where a program costs the same at any size
+        config["BLOCK_R"] = 64
+    sizes = (rows, source.shape[0], *source.stride(), *picks.shape, ranges[0].stride(0))
+    grid = (triton.cdiv(rows, config["BLOCK_R"]), triton.cdiv(width, config["BLOCK_H"]))
+    sum_rows_kernel[grid](source, picks, factors, *ranges, out, *sizes, H=width, **config)
     return out
 
 

@@ -37,7 +37,8 @@ def pack_rows(head: Head) -> tuple[Head, Tensor]:
 def matmul_arguments(head: Head, rows: slice, vocab: slice) -> dict[str, Any]:
     """What both matmul kernels take, for some packed rows and a part of the vocabulary."""
     hidden, weight = head.hidden[rows], head.weight[vocab]
-    config = configs.matmul_config(configs.architecture(hidden.device), hidden.dtype, weight.dtype)
+    light = head.bias is None and not head.softcap
+    config = configs.matmul_config(configs.architecture(hidden.device), hidden.dtype, weight.dtype, light)
     return {
         "hidden_ptr": hidden,
         "weight_ptr": weight,
@@ -54,6 +55,7 @@ def matmul_arguments(head: Head, rows: slice, vocab: slice) -> dict[str, Any]:
         "H": hidden.shape[1],
         # Three TF32 products give float32's precision on NVIDIA's tensor cores.
         "PRECISION": "tf32x3" if hidden.dtype == torch.float32 and not torch.version.hip else "ieee",
+        "OFFSET": tl.int32 if 256 * sum(weight.stride()) < 2**31 else tl.int64,
         **config._asdict(),
     }
 
@@ -69,29 +71,32 @@ def grouped_position(token_blocks, vocab_blocks):
 
 @triton.jit
 def project(
-    hidden_ptr, weight_ptr, rows, cols, tokens, vocab, stride_wv, stride_wh,
-    H: tl.constexpr, BLOCK_H: tl.constexpr, PRECISION: tl.constexpr,
+    hidden_ptr, weight_ptr, first_row, first_col, tokens, vocab, stride_wv, stride_wh, H: tl.constexpr,
+    BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr,
 ):  # fmt: skip
-    """hidden[rows] @ weight[cols].T in float32. Rows and columns past the end repeat the last one."""
+    """A float32 tile of hidden @ weight.T. Rows and columns past the end repeat the last one."""
+    # The tile's corner is a 64-bit scalar; offsets within it are 32-bit where they fit, which saves registers.
+    hidden_ptr += tl.cast(first_row, tl.int64) * H
+    weight_ptr += tl.cast(first_col, tl.int64) * stride_wv
     depth = tl.arange(0, BLOCK_H)
-    hidden_ptrs = hidden_ptr + tl.minimum(rows, tokens - 1).to(tl.int64)[:, None] * H + depth[None, :]
-    weight_ptrs = weight_ptr + tl.minimum(cols, vocab - 1).to(tl.int64)[None, :] * stride_wv
-    weight_ptrs += depth.to(tl.int64)[:, None] * stride_wh
-    product = tl.zeros((rows.shape[0], cols.shape[0]), tl.float32)
+    hidden_offsets = tl.minimum(tl.arange(0, BLOCK_N), tokens - 1 - first_row)[:, None] * H + depth[None, :]
+    cols = tl.minimum(tl.arange(0, BLOCK_V), vocab - 1 - first_col)
+    weight_offsets = cols.to(OFFSET)[None, :] * stride_wv + depth.to(OFFSET)[:, None] * stride_wh
+    product = tl.zeros((BLOCK_N, BLOCK_V), tl.float32)
     for start in range(0, H, BLOCK_H):
         if H % BLOCK_H == 0:
-            hidden = tl.load(hidden_ptrs)
-            weight = tl.load(weight_ptrs)
+            hidden = tl.load(hidden_ptr + hidden_offsets)
+            weight = tl.load(weight_ptr + weight_offsets)
         else:
-            hidden = tl.load(hidden_ptrs, mask=depth[None, :] < H - start, other=0.0)
-            weight = tl.load(weight_ptrs, mask=depth[:, None] < H - start, other=0.0)
+            hidden = tl.load(hidden_ptr + hidden_offsets, mask=depth[None, :] < H - start, other=0.0)
+            weight = tl.load(weight_ptr + weight_offsets, mask=depth[:, None] < H - start, other=0.0)
         if weight.dtype != hidden.dtype:
             weight = weight.to(tl.float32).to(hidden.dtype)
         if INTERPRETED:  # the interpreter's dot is wrong for bfloat16
             hidden, weight = hidden.to(tl.float32), weight.to(tl.float32)
         product = tl.dot(hidden, weight, product, input_precision=PRECISION)
-        hidden_ptrs += BLOCK_H
-        weight_ptrs += tl.full((), BLOCK_H, tl.int64) * stride_wh
+        hidden_ptr += BLOCK_H
+        weight_ptr += tl.cast(stride_wh, tl.int64) * BLOCK_H
     return product
 
 

@@ -1,0 +1,120 @@
+"""Time, memory and error of the head beside its peers. Each runs in a process of its own, in turns."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from benchmarks import report, training_step
+from benchmarks.contenders import MEMORY_SAVING, OURS, PEERS
+from benchmarks.inputs import DEVICE, QWEN3_VOCAB, Case, float64_truth, make_inputs
+from benchmarks.measure import bare_matmul
+from lambertloss.kernels import native
+
+SHAPES = ((2048, 1024), (1024, 4096))  # tokens, and the hidden sizes of Qwen3-0.6B and Qwen3-8B
+EVERYONE = (*OURS, *PEERS)
+SWEEP_SHAPES = [(tokens, size) for size in (1024, 4096)[: 1 + (DEVICE == "cuda")] for tokens in (512, 4096, 16_384)]
+SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
+    "peaked": ([Case("peaked", "peaked", *shape) for shape in SHAPES], ("torch.mm", *EVERYONE)),
+    "flat": ([Case("flat", "flat", *shape) for shape in SHAPES], EVERYONE),
+    "real": ([Case("real", "real", 1024, 576)], EVERYONE),
+    "float32": ([Case("float32", "peaked", *shape, "float32") for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
+    "avx2": ([Case("avx2", "peaked", *shape) for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
+    "sweep": ([Case("sweep", "peaked", *shape) for shape in SWEEP_SHAPES], EVERYONE),
+    "tenfold": ([Case("tenfold", "peaked", 10 * tokens, size) for tokens, size in SHAPES], OURS),
+    "step": ([], ()),
+}
+AVX2 = {"LAMBERTLOSS_CPU_ISA": "avx2", "ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}
+
+
+def machine() -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    names = [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    installed = {package.name.replace("_", "-"): package.version for package in importlib.metadata.distributions()}
+    packages = ("lambertloss", "torch", "triton", "liger-kernel", "trl", "cut-cross-entropy", "verl")
+    return {
+        "device": torch.cuda.get_device_name() if DEVICE == "cuda" else (names or [platform.processor()])[0],
+        "threads": torch.get_num_threads(),
+        "instruction_sets": native.instruction_sets(),
+        "versions": {name: installed[name] for name in packages if name in installed},
+    }
+
+
+def float32_is_faster() -> bool:
+    """Where bfloat16 is emulated, a peer's best setting is to cast its inputs up."""
+    hidden, weight = torch.randn(1024, 1024, device=DEVICE), torch.randn(4096, 1024, device=DEVICE)
+    return bare_matmul(hidden, weight) < bare_matmul(hidden.bfloat16(), weight.bfloat16())
+
+
+def run_alone(case: Case, name: str, upcast: bool, file: Path, limit: float) -> dict[str, Any]:
+    # Running out of memory on a CPU would take other processes down too.
+    logits = case.tokens * QWEN3_VOCAB * 4 * {"eager": 3, "torch.compile": 2}.get(name, 0)
+    if DEVICE == "cpu" and logits > 0.8 * psutil.virtual_memory().available:
+        return {"failed": f"its logits need about {logits / 2**30:.0f} GiB"}
+    command = [sys.executable, "-m", "benchmarks.measure", name, str(file), *["--upcast"] * upcast]
+    environment = os.environ | (AVX2 if case.suite == "avx2" else {})
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=limit, env=environment, check=False)
+    except subprocess.TimeoutExpired:
+        return {"failed": f"over the time limit of {limit:.0f} s"}
+    if done.returncode:
+        return {"failed": (done.stderr.strip().splitlines() or [f"exit status {done.returncode}"])[-1][:200]}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def run_case(case: Case, names: list[str], prefer_float32: bool, options: argparse.Namespace) -> list[dict[str, Any]]:
+    upcast = (prefer_float32 or case.suite == "avx2") and case.dtype == "bfloat16"
+    entries = [(name, upcast and name not in OURS) for name in names]
+    if upcast and case.suite in ("peaked", "real"):  # the unit of cost and the yardstick of error, as they come
+        entries += [(name, False) for name in names if name in ("torch.mm", "eager")]
+    rows = [{**case._asdict(), "name": name, "upcast": cast, "runs": []} for name, cast in entries]
+    with tempfile.TemporaryDirectory() as folder:
+        inputs, file = make_inputs(case), Path(folder, "inputs.pt")
+        torch.save((inputs, float64_truth(*inputs) if case.suite in ("peaked", "flat", "real") else None), file)
+        del inputs
+        for _ in range(options.rounds):
+            for row in rows:
+                if not any("failed" in run for run in row["runs"]):
+                    row["runs"].append(run_alone(case, row["name"], row["upcast"], file, options.time_limit))
+                    print(*case, row["name"], row["upcast"], row["runs"][-1], file=sys.stderr, flush=True)
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--suites", nargs="*", choices=SUITES, default=list(SUITES), help="none: only redraw")
+    parser.add_argument("--only", nargs="+", choices=("torch.mm", *EVERYONE), help="a subset of the contenders")
+    parser.add_argument("--rounds", type=int, default=2, help="turns for each contender; the fastest counts")
+    parser.add_argument("--time-limit", type=float, default=600, help="seconds for each turn")
+    parser.add_argument("--output-dir", type=Path, default=Path("build/bench"))
+    options = parser.parse_args()
+
+    options.output_dir.mkdir(parents=True, exist_ok=True)
+    file = options.output_dir / "results.json"
+    results = json.loads(file.read_text()) if file.exists() else {"format": 1, "suites": {}}
+    for suite in options.suites:
+        if suite == "avx2" and (DEVICE != "cpu" or "avx2" not in native.instruction_sets()):
+            print("avx2: left out, as it needs an x86 CPU run", file=sys.stderr)
+            continue
+        cases, names = SUITES[suite]
+        chosen, prefer_float32 = [name for name in names if name in (options.only or names)], float32_is_faster()
+        rows = [row for case in cases for row in run_case(case, chosen, prefer_float32, options)]
+        if suite == "step":
+            rows = training_step.measure(options.rounds)
+        results["suites"][suite] = {"machine": machine(), "rows": rows}
+        file.write_text(json.dumps(results, indent=1) + "\n")
+    print(report.tables(results))
+    report.plot(results, options.output_dir / "bench.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""One contender on one input, in a process of its own. Prints one line of JSON."""
+
+import argparse
+import json
+import statistics
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from benchmarks.contenders import CONTENDERS
+from benchmarks.inputs import CHECKED_TOKENS, CHECKED_VOCAB, DEVICE, relative_error
+from lambertloss.trainer.memory import peak_memory, reset_peak_memory
+
+ENOUGH_SECONDS = 3  # calls are repeated until they have taken this long
+
+
+def now() -> float:
+    if DEVICE == "cuda":
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def bare_matmul(hidden: Tensor, weight: Tensor) -> float:
+    """Seconds for one `torch.mm`, into memory that has been touched."""
+    out = hidden.new_zeros(len(hidden), len(weight))
+    torch.mm(hidden[:64], weight[:1024].T)
+    times: list[float] = []
+    while sum(times) < ENOUGH_SECONDS / 3:
+        start = now()
+        torch.mm(hidden, weight.T, out=out)
+        times.append(now() - start)
+    return statistics.median(times)
+
+
+def measure(name: str, upcast: bool, inputs: list[Tensor], truth: list[Tensor] | None) -> dict[str, Any]:
+    hidden, weight, targets, upstream = (tensor.to(DEVICE) for tensor in inputs)
+    if name == "torch.mm":
+        return {"seconds": bare_matmul(*((hidden.float(), weight.float()) if upcast else (hidden, weight)))}
+    function = CONTENDERS[name]()
+
+    def call(hidden: Tensor, weight: Tensor, rows: slice) -> tuple[list[Tensor], float, float, int]:
+        leaves = [hidden[rows].detach().requires_grad_(), weight.detach().requires_grad_()]
+        ids, before = targets[rows], reset_peak_memory(hidden.device)
+        start = now()
+        arguments = [leaf.float() if upcast else leaf for leaf in leaves] + [ids]
+        if name == "torch.compile" and DEVICE == "cpu":
+            for tensor in (arguments[0], ids):
+                torch._dynamo.mark_dynamic(tensor, 0, hint_override=len(hidden))
+        logprobs = function(*arguments)
+        middle, forward_peak = now(), peak_memory(hidden.device)
+        grads = torch.autograd.grad(logprobs, leaves, upstream[rows].to(logprobs.dtype))
+        end, peak = now(), peak_memory(hidden.device) - sum(grad.nbytes for grad in grads)
+        return [logprobs.detach(), *grads], middle - start, end - start, max(forward_peak, peak) - before
+
+    # On a CPU a whole call takes many seconds, and a few tokens are enough to compile and load everything.
+    if DEVICE == "cuda":
+        call(hidden, weight, slice(None))
+    else:
+        call(hidden, weight if name == "torch.compile" else weight[: int(targets[:4].max()) + 1], slice(4))
+    runs: list[list[float]] = []
+    with torch.compiler.set_stance("fail_on_recompile"):
+        while sum(run[1] for run in runs) < ENOUGH_SECONDS:
+            outputs = None
+            outputs, *figures = call(hidden, weight, slice(None))
+            runs.append(figures)
+    forward, seconds, memory = map(statistics.median, zip(*runs, strict=True))
+    result = {"forward_seconds": forward, "seconds": seconds, "extra_mib": memory / 2**20}
+    if truth is not None and outputs is not None:
+        result["logprob_error"] = (outputs[0].cpu() - truth[0]).square().mean().sqrt().item()
+        result["dh_error"] = relative_error(outputs[1][:CHECKED_TOKENS].cpu(), truth[1])
+        result["dw_error"] = relative_error(outputs[2][:CHECKED_VOCAB].cpu(), truth[2])
+    return result
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name")
+    parser.add_argument("file")
+    parser.add_argument("--upcast", action="store_true")
+    options = parser.parse_args()
+    if options.name != "torch.mm":
+        CONTENDERS[options.name]()  # one that cannot run fails before the inputs are read
+    print(json.dumps(measure(options.name, options.upcast, *torch.load(options.file))))

@@ -1,0 +1,83 @@
+"""Tables and a plot from the benchmark's JSON."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks.contenders import MEMORY_SAVING, OURS, PEERS
+
+COLUMNS = {
+    "forward_seconds": ("forward s", ".3g"),
+    "seconds": ("total s", ".3g"),
+    "extra_mib": ("extra MiB", ",.0f"),
+    "logprob_error": ("logprob error", ".0e"),
+    "dh_error": ("dH error", ".2%"),
+    "dw_error": ("dW error", ".2%"),
+}
+COLOURS = {"sampled": "#d1495b", "exact": "#edae49", "torch.compile": "#00798c", "trl": "#30638e", "liger": "#66a182"}
+Row = dict[str, Any]
+
+
+def _cases(results: dict[str, Any], suite: str) -> list[list[Row]]:
+    """The suite's rows by shape, each merged with its fastest run."""
+    rows = results["suites"].get(suite, {"rows": []})["rows"]
+    best = [row | min(row["runs"], key=lambda run: run.get("seconds", float("inf"))) for row in rows]
+    return [list(group) for _, group in itertools.groupby(best, lambda row: (row["tokens"], row["hidden_size"]))]
+
+
+def _label(row: Row) -> str:
+    return ("lambertloss " if row["name"] in OURS else "") + row["name"] + (", cast up" if row["upcast"] else "")
+
+
+def _ratios(rows: list[Row]) -> list[str]:
+    timed, lines = [row for row in rows if "seconds" in row], []
+    for ours in (row for row in timed if row["name"] in OURS):
+        for kind, names in (("peer", PEERS), ("memory-saving peer", MEMORY_SAVING)):
+            if peer := min((row for row in timed if row["name"] in names), key=lambda row: row["seconds"], default=None):
+                ratio = peer["seconds"] / ours["seconds"]
+                lines.append(f"- {ours['name']}: {ratio:.2f} times the speed of the fastest {kind} ({_label(peer)})")
+        for unit in (row for row in timed if row["name"] == "torch.mm"):
+            total, forward = (ours[key] / unit["seconds"] for key in ("seconds", "forward_seconds"))
+            lines.append(f"- {ours['name']}: {total:.2f} units of {_label(unit)}; forward alone {forward:.2f}")
+    return lines
+
+
+def tables(results: dict[str, Any]) -> str:
+    lines = []
+    for suite, content in results["suites"].items():
+        for rows in _cases(results, suite):
+            keys = [key for key in COLUMNS if any(key in row for row in rows)]
+            title = "{suite}: N={tokens}, H={hidden_size}, {dtype}".format(**rows[0])
+            lines += ["", f"### {title} ({content['machine']['device']})", ""]
+            lines += ["| | " + " | ".join(COLUMNS[key][0] for key in keys) + " |", "|---" * (len(keys) + 1) + "|"]
+            for row in rows:
+                cells = [format(row[key], COLUMNS[key][1]) if key in row else "" for key in keys]
+                lines.append(f"| {_label(row)} | {row.get('failed') or ' | '.join(cells)} |")
+            lines += ["", *_ratios(rows)]
+    return "\n".join(lines)
+
+
+def plot(results: dict[str, Any], file: Path) -> None:
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    top, bottom = figure.subplots(2, 2)
+    for axes, rows in zip(top, _cases(results, "peaked"), strict=False):
+        rows = sorted((row for row in rows if "extra_mib" in row), key=lambda row: -row["seconds"])
+        colours = [COLOURS[row["name"]] if row["name"] in OURS else "#9aa5ad" for row in rows]
+        bars = axes.barh([_label(row) for row in rows], [row["seconds"] for row in rows], color=colours)
+        axes.bar_label(bars, [f" {row['seconds']:.3g} s, {row['extra_mib']:,.0f} MiB" for row in rows], fontsize=8)
+        axes.set(title="{tokens} tokens, H={hidden_size}".format(**rows[0]), xlabel="forward and backward, seconds")
+        axes.margins(x=0.4)
+        figure.suptitle("V=151,936, bfloat16 inputs, " + results["suites"]["peaked"]["machine"]["device"])
+    sweep = [row for rows in _cases(results, "sweep") for row in rows if "seconds" in row]
+    sweep = [row for row in sweep if row["hidden_size"] == sweep[-1]["hidden_size"]]
+    for axes, key in zip(bottom, ("seconds", "extra_mib"), strict=True):
+        for label in dict.fromkeys(map(_label, sweep)):
+            line = [row for row in sweep if _label(row) == label]
+            points = [row["tokens"] for row in line], [row[key] for row in line]
+            axes.loglog(*points, "o-", label=label, color=COLOURS.get(line[0]["name"]))
+            axes.set(xlabel=f"tokens (H={line[0]['hidden_size']})", ylabel=COLUMNS[key][0])
+    if sweep:
+        bottom[0].legend(fontsize=8)
+    figure.savefig(file, dpi=100)

@@ -1,0 +1,1 @@
+"""The trainer. Needs the `train` extra."""
