@@ -16,7 +16,7 @@ import torch
 
 from benchmarks import report, training_step
 from benchmarks.contenders import MEMORY_SAVING, OURS, PEERS
-from benchmarks.inputs import DEVICE, QWEN3_VOCAB, Case, float64_truth, make_inputs
+from benchmarks.inputs import DEVICE, Case, float64_truth, make_inputs
 from benchmarks.measure import bare_matmul
 from lambertloss.kernels import native
 
@@ -26,7 +26,7 @@ SWEEP_SHAPES = [(tokens, size) for size in (1024, 4096)[: 1 + (DEVICE == "cuda")
 SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
     "peaked": ([Case("peaked", "peaked", *shape) for shape in SHAPES], ("torch.mm", *EVERYONE)),
     "flat": ([Case("flat", "flat", *shape) for shape in SHAPES], EVERYONE),
-    "real": ([Case("real", "real", 1024, 576)], EVERYONE),
+    "real": ([Case("real", "real", 1024, 576, vocab=49_152)], EVERYONE),
     "float32": ([Case("float32", "peaked", *shape, "float32") for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
     "avx2": ([Case("avx2", "peaked", *shape) for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
     "sweep": ([Case("sweep", "peaked", *shape) for shape in SWEEP_SHAPES], EVERYONE),
@@ -57,7 +57,7 @@ def float32_is_faster() -> bool:
 
 def run_alone(case: Case, name: str, upcast: bool, file: Path, limit: float) -> dict[str, Any]:
     # Running out of memory on a CPU would take other processes down too.
-    logits = case.tokens * QWEN3_VOCAB * 4 * {"eager": 3, "torch.compile": 2}.get(name, 0)
+    logits = case.tokens * case.vocab * 4 * {"eager": 3, "torch.compile": 2}.get(name, 0)
     if DEVICE == "cpu" and logits > 0.8 * psutil.virtual_memory().available:
         return {"failed": f"its logits need about {logits / 2**30:.0f} GiB"}
     command = [sys.executable, "-m", "benchmarks.measure", name, str(file), *["--upcast"] * upcast]

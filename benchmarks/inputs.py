@@ -19,6 +19,7 @@ class Case(NamedTuple):
     tokens: int
     hidden_size: int
     dtype: str = "bfloat16"
+    vocab: int = QWEN3_VOCAB
 
 
 def relative_error(actual: Tensor, expected: Tensor) -> float:
@@ -39,7 +40,7 @@ def make_inputs(case: Case) -> list[Tensor]:
         hidden, weight, targets = sampled_head()
         hidden, targets = hidden[: case.tokens].clone(), targets[: case.tokens]
     else:
-        hidden, weight, targets = synthetic_head(case.tokens, case.hidden_size, QWEN3_VOCAB, SPREADS[case.logits], dtype)
+        hidden, weight, targets = synthetic_head(case.tokens, case.hidden_size, case.vocab, SPREADS[case.logits], dtype)
     upstream = torch.randn(len(targets), generator=torch.Generator().manual_seed(1))
     return [hidden.to(dtype), weight.to(dtype), targets, upstream]
 

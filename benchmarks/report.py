@@ -49,7 +49,7 @@ def tables(results: dict[str, Any]) -> str:
     for suite, content in results["suites"].items():
         for rows in _cases(results, suite):
             keys = [key for key in COLUMNS if any(key in row for row in rows)]
-            title = "{suite}: N={tokens}, H={hidden_size}, {dtype}".format(**rows[0])
+            title = "{suite}: N={tokens}, H={hidden_size}, V={vocab}, {dtype}".format(**rows[0])
             lines += ["", f"### {title} ({content['machine']['device']})", ""]
             lines += ["| | " + " | ".join(COLUMNS[key][0] for key in keys) + " |", "|---" * (len(keys) + 1) + "|"]
             for row in rows:

@@ -1,4 +1,6 @@
 // Logit tiles feed an online logsumexp and entropy, and the sampler, while they are still in cache.
+#include <utility>
+
 #include "head.h"
 #include "reservoir.h"
 
@@ -49,16 +51,20 @@ class ChunkPass {
       const Vec inverse_temperature = load(&tokens_.inverse_temperature[first_ + token]);
       float* column = tile.at(0, c);
 
-      for (int r = 0; r < tile.rows; ++r)
-        store(column + r * PANEL, transform(head, load(column + r * PANEL), start + r, inverse_temperature).value);
-      for (int lane = 0; lane < lanes; ++lane) {
-        const int64_t r = tokens_.targets[first_ + token + lane] - start;
-        if (r < 0 || r >= tile.rows) continue;
-        target_logits_[token + lane] = column[r * PANEL + lane];
-        column[r * PANEL + lane] = -INF;
-      }
       Vec max = splat(LOWEST_LOGIT);
-      for (int r = 0; r < tile.rows; ++r) max = at_least(max, load(column + r * PANEL));
+      for (int r = 0; r < tile.rows; ++r) {
+        const Vec logits = transform(head, load(column + r * PANEL), start + r, inverse_temperature).value;
+        store(column + r * PANEL, logits);
+        max = at_least(max, logits);
+      }
+      for (int lane = 0; lane < lanes; ++lane) {
+        const int64_t target = tokens_.targets[first_ + token + lane] - start;
+        if (target < 0 || target >= tile.rows) continue;
+        target_logits_[token + lane] = std::exchange(column[target * PANEL + lane], -INF);
+        float largest = LOWEST_LOGIT;
+        for (int r = 0; r < tile.rows; ++r) largest = std::max(largest, column[r * PANEL + lane]);
+        max[lane] = largest;
+      }
 
       Vec masses[TILE_ROWS], mass = {}, moment = {};
       for (int r = 0; r < tile.rows; ++r) {

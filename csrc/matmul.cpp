@@ -29,22 +29,23 @@ constexpr int WORDS_PER_PREFETCH = 4;
 // `upcoming` is memory that the next block will need: fetching it meanwhile hides the slow caches.
 __attribute__((noinline)) void micro_kernel(const float* left, const float* right, int words, float* out, bool first,
                                             const char* upcoming, int upcoming_step) {
-  Vec sums[MICRO_ROWS][2] = {};
+  Vec sums[MICRO_ROWS][VECTORS] = {};
   auto step = [&](int word) {
-    const Vec right0 = load(right + word * PANEL), right1 = load(right + word * PANEL + LANES);
-    __builtin_prefetch(right + (word + 8) * PANEL);
-    if (LANES == 16) __builtin_prefetch(right + (word + 8) * PANEL + LANES);
-#pragma GCC unroll 12
+    Vec rights[VECTORS];
+#pragma GCC unroll 4
+    for (int v = 0; v < VECTORS; ++v) rights[v] = load(right + word * PANEL + v * LANES);
+#pragma GCC unroll 6
     for (int r = 0; r < MICRO_ROWS; ++r) {
       const Vec value = broadcast(left + r * BLOCK_WORDS + word);
-      sums[r][0] = multiply_add(sums[r][0], value, right0);
-      sums[r][1] = multiply_add(sums[r][1], value, right1);
+#pragma GCC unroll 4
+      for (int v = 0; v < VECTORS; ++v) sums[r][v] = multiply_add(sums[r][v], value, rights[v]);
     }
   };
   const char* tile_line = reinterpret_cast<const char*>(out);
   for (; words >= WORDS_PER_PREFETCH; words -= WORDS_PER_PREFETCH) {
     __builtin_prefetch(upcoming, 0, 2);
     __builtin_prefetch(tile_line);
+    if (LANES == 16) __builtin_prefetch(tile_line + 64);
     upcoming += upcoming_step;
     tile_line += MICRO_ROWS * PANEL * 4 * WORDS_PER_PREFETCH / BLOCK_WORDS;
 #pragma GCC unroll 4
@@ -54,8 +55,10 @@ __attribute__((noinline)) void micro_kernel(const float* left, const float* righ
   }
   for (int word = 0; word < words; ++word) step(word);
 #pragma GCC unroll 24
-  for (int i = 0; i < 2 * MICRO_ROWS; ++i)
-    store(out + i * LANES, first ? sums[i / 2][i % 2] : sums[i / 2][i % 2] + load(out + i * LANES));
+  for (int i = 0; i < VECTORS * MICRO_ROWS; ++i) {
+    const Vec sum = sums[i / VECTORS][i % VECTORS];
+    store(out + i * LANES, first ? sum : sum + load(out + i * LANES));
+  }
 }
 
 void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
@@ -72,8 +75,8 @@ void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
         reinterpret_cast<const char*>(last ? left.at(0, tile.row + tile.rows) : left.at(block + 1, tile.row)),
         reinterpret_cast<const char*>(right.at(last ? 0 : block + 1, tile.col))};
     int turn = 0;
-    for (int r = 0; r < tile.rows; r += MICRO_ROWS)
-      for (int c = 0; c < tile.cols; c += PANEL, turn ^= 1) {
+    for (int c = 0; c < tile.cols; c += PANEL)
+      for (int r = 0; r < tile.rows; r += MICRO_ROWS, turn ^= 1) {
         micro_kernel(left.at(block, tile.row + r), right.at(block, tile.col + c), left.words_in(block), tile.at(r, c),
                      block == 0, upcoming[turn], steps[turn]);
         upcoming[turn] += steps[turn] * PREFETCHES;

@@ -9,11 +9,12 @@
 #include "memory.h"
 #include "team.h"
 
-constexpr int MICRO_ROWS = LANES == 16 ? 12 : 6;  // with two vectors a row, this fills the register file
-constexpr int PANEL = 2 * LANES;                  // columns of a micro-tile
-constexpr int TILE_ROWS = 240;
+constexpr int MICRO_ROWS = 6;
+constexpr int VECTORS = LANES == 16 ? 4 : 2;  // a row of a micro-tile; together they fill the register file
+constexpr int PANEL = VECTORS * LANES;
+constexpr int TILE_ROWS = 240;  // a tile stays in L2
 constexpr int TILE_COLS = LANES == 16 ? 256 : 128;
-constexpr int BLOCK_WORDS = 256;  // depth of one pass over a tile
+constexpr int BLOCK_WORDS = LANES == 16 ? 64 : 256;  // depth of one pass over a tile: a panel of it fills half of L1
 
 // A packed word is one float, or the two bfloat16 that one dot-product lane consumes.
 #if defined(LAMBERTLOSS_BF16_PAIRS)

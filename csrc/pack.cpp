@@ -3,6 +3,7 @@
 namespace {
 
 constexpr int BLOCK_DEPTH = BLOCK_WORDS * PER_WORD;
+constexpr int LEFT_GROUP = 48;  // lines packed together: whole micro-tiles, and whole cache lines of a transposed source
 
 // out[r * stride + c] = source(row + r, col + c)
 void read_block(const Rows& source, int64_t row, int rows, int64_t col, int cols, float* out, int stride) {
@@ -15,10 +16,8 @@ void read_block(const Rows& source, int64_t row, int rows, int64_t col, int cols
         for (int c = 0; c < cols; ++c) to[c] = from[c * step];
         continue;
       }
-      // Rows lie too far apart for the hardware to see the next one coming.
-      if (r + 4 < rows)
-        for (int c = 0; c < cols; c += 64 / sizeof *data)
-          __builtin_prefetch(data + source.offset(row + r + 4) + col + c);
+      // The next block continues these rows, which are too many for the hardware to follow.
+      for (int c = 0; c < cols; c += 64 / sizeof *data) __builtin_prefetch(from + cols + c, 0, 2);
       for (int c = 0; c < cols; ++c) to[c] = from[c];
     }
   });
@@ -46,7 +45,7 @@ void transpose(const float* in, int in_stride, int rows, int cols, float* out, i
 void read_padded(const Rows& source, bool transposed, int64_t row, int rows, int padded_rows, int64_t col, int cols,
                  int padded_cols, float* out, int stride) {
   if (transposed) {
-    alignas(64) float staged[BLOCK_DEPTH * std::max(PANEL, 48)];
+    alignas(64) float staged[BLOCK_DEPTH * std::max(PANEL, LEFT_GROUP)];
     const int source_rows = int(round_up(cols, 4)), source_cols = int(round_up(rows, 4));
     read_padded(source, false, col, cols, source_rows, row, rows, source_cols, staged, source_cols);
     transpose(staged, source_cols, source_rows, source_cols, out, stride);
@@ -64,7 +63,6 @@ inline float pair_of(float first, float second) {
 }  // namespace
 
 void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
-  constexpr int LEFT_GROUP = 48;  // whole micro-tiles, and whole cache lines of a transposed source
   const int group = side == Side::LEFT ? LEFT_GROUP : PANEL;
   const int64_t depth = sum == Sum::OVER_COLS ? source.matrix.cols : source.count;
   lines_ = sum == Sum::OVER_COLS ? source.count : source.matrix.cols;
@@ -72,16 +70,12 @@ void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
   words_ = ceil_div(depth, PER_WORD);
   data_.reserve(blocks() * padded_lines_ * BLOCK_WORDS);
 
-  const int64_t groups = padded_lines_ / group;
-  team.run(groups * blocks(), [&](int64_t task, int) {
-    // Neighbouring tasks read neighbouring memory.
-    const int64_t block = sum == Sum::OVER_COLS ? task % blocks() : task / groups;
-    const int64_t line = (sum == Sum::OVER_COLS ? task / blocks() : task % groups) * group;
+  auto pack_block = [&](int64_t block, int64_t line) {
     const int64_t start = block * BLOCK_DEPTH;
     const int count = int(std::min<int64_t>(group, lines_ - line));
     const int deep = int(std::min<int64_t>(BLOCK_DEPTH, depth - start)), words = words_in(block);
     float* out = at(block, line);
-    alignas(64) float unpaired[PER_WORD == 2 ? BLOCK_DEPTH * LEFT_GROUP : 1];
+    alignas(64) float unpaired[PER_WORD == 2 ? BLOCK_DEPTH * std::max(PANEL, LEFT_GROUP) : 1];
     float* floats = PER_WORD == 2 ? unpaired : out;
 
     if (side == Side::LEFT)
@@ -99,5 +93,12 @@ void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
         for (int c = 0; c < PANEL; ++c)
           out[w * PANEL + c] = pair_of(floats[2 * w * PANEL + c], floats[(2 * w + 1) * PANEL + c]);
     }
+  };
+  // A task walks along some rows of the source.
+  team.run(sum == Sum::OVER_COLS ? padded_lines_ / group : blocks(), [&](int64_t task, int) {
+    if (sum == Sum::OVER_COLS)
+      for (int64_t block = 0; block < blocks(); ++block) pack_block(block, task * group);
+    else
+      for (int64_t line = 0; line < padded_lines_; line += group) pack_block(task, line);
   });
 }
