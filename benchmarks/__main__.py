@@ -33,12 +33,19 @@ SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
     "tenfold": ([Case("tenfold", "peaked", 10 * tokens, size) for tokens, size in SHAPES], OURS),
     "step": ([], ()),
 }
-AVX2 = {"LAMBERTLOSS_CPU_ISA": "avx2", "ATEN_CPU_CAPABILITY": "avx2", "ONEDNN_MAX_CPU_ISA": "AVX2", "MKL_ENABLE_INSTRUCTIONS": "AVX2"}
+AVX2 = {
+    "LAMBERTLOSS_CPU_ISA": "avx2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+}
 
 
 def machine() -> dict[str, Any]:
     info = Path("/proc/cpuinfo")
-    names = [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    )
     installed = {package.name.replace("_", "-"): package.version for package in importlib.metadata.distributions()}
     packages = ("lambertloss", "torch", "triton", "liger-kernel", "trl", "cut-cross-entropy", "verl")
     return {

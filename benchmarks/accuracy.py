@@ -39,7 +39,10 @@ def gradient_errors() -> None:
     print("| tokens | method | entries a token | dH | dW |\n|---|---|---|---|---|")
     for name, head in cases.items():
         truth = gradients(ll.reference.token_logprobs, head[0].double(), head[1].double(), head[2])
-        methods: dict[str, Callable[..., ll.TokenStats]] = {"eager": ll.reference.token_logprobs, "exact": ll.token_logprobs}
+        methods: dict[str, Callable[..., ll.TokenStats]] = {
+            "eager": ll.reference.token_logprobs,
+            "exact": ll.token_logprobs,
+        }
         entries = dict.fromkeys(methods, float(len(weight)))
         for eps in (DEFAULT_EPS * 2, DEFAULT_EPS, DEFAULT_EPS / 2) if head[0] is hidden else (DEFAULT_EPS,):
             method = f"sampled, eps 1/{round(1 / eps)}"

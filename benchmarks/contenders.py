@@ -23,7 +23,9 @@ def _eager(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
 
 def _linear_cross_entropy() -> Logprobs:
     # The default chunks are a few tokens long, and far slower.
-    options = torch.nn.LinearCrossEntropyOptions(batch_chunk_size=512 if DEVICE == "cpu" else 4096, chunking_method=None)
+    options = torch.nn.LinearCrossEntropyOptions(
+        batch_chunk_size=512 if DEVICE == "cpu" else 4096, chunking_method=None
+    )
     return lambda *head: -F.linear_cross_entropy(*head, reduction="none", options=options)
 
 
@@ -39,7 +41,9 @@ def _trl() -> Logprobs:
 
     # On a CPU, tiles that stay small are faster than the trainer's own.
     chunk = 2048 if DEVICE == "cpu" else _CHUNKED_LOGPROB_CHUNK_SIZE
-    return lambda hidden, weight, ids: ChunkedLogProbFunction.apply(hidden, weight, None, ids, 1.0, chunk, None, 1.0, ())[0]
+    return lambda hidden, weight, ids: ChunkedLogProbFunction.apply(
+        hidden, weight, None, ids, 1.0, chunk, None, 1.0, ()
+    )[0]
 
 
 def _need_gpu() -> None:

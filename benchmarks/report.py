@@ -35,7 +35,9 @@ def _ratios(rows: list[Row]) -> list[str]:
     timed, lines = [row for row in rows if "seconds" in row], []
     for ours in (row for row in timed if row["name"] in OURS):
         for kind, names in (("peer", PEERS), ("memory-saving peer", MEMORY_SAVING)):
-            if peer := min((row for row in timed if row["name"] in names), key=lambda row: row["seconds"], default=None):
+            if peer := min(
+                (row for row in timed if row["name"] in names), key=lambda row: row["seconds"], default=None
+            ):
                 ratio = peer["seconds"] / ours["seconds"]
                 lines.append(f"- {ours['name']}: {ratio:.2f} times the speed of the fastest {kind} ({_label(peer)})")
         for unit in (row for row in timed if row["name"] == "torch.mm"):

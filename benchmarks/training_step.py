@@ -37,4 +37,6 @@ def measure(rounds: int) -> list[dict[str, Any]]:
 
     turns = [{name: step(name) for name in functions} for _ in range(rounds + 1)][1:]
     case = Case("step", "peaked", SEQUENCES * LENGTH, HIDDEN_SIZE, "bfloat16" if DEVICE == "cuda" else "float32")
-    return [{**case._asdict(), "name": name, "upcast": False, "runs": [turn[name] for turn in turns]} for name in functions]
+    return [
+        {**case._asdict(), "name": name, "upcast": False, "runs": [turn[name] for turn in turns]} for name in functions
+    ]

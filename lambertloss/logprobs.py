@@ -45,7 +45,9 @@ def _check_head(hidden: Tensor, weight: Tensor, targets: Tensor, bias: Tensor | 
     if weight.ndim != 2 or weight.shape[1] != hidden.shape[-1]:
         raise ValueError(f"weight must have shape [V, {hidden.shape[-1]}] to match hidden; got {tuple(weight.shape)}")
     meaning = "that of hidden without its last dimension"
-    check_tensor("targets", targets, dtypes=INDEX_DTYPES, shape=hidden.shape[:-1], meaning=meaning, device=hidden.device)
+    check_tensor(
+        "targets", targets, dtypes=INDEX_DTYPES, shape=hidden.shape[:-1], meaning=meaning, device=hidden.device
+    )
     if bias is not None:
         meaning = "one value a row of weight"
         check_tensor("bias", bias, dtypes=KERNEL_DTYPES, shape=weight.shape[:1], meaning=meaning, device=hidden.device)

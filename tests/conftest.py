@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -40,3 +41,31 @@ def public_data():
     if "LAMBERTLOSS_TEST_DATA" not in os.environ:
         pytest.skip("set LAMBERTLOSS_TEST_DATA to the folder of public problem files")
     return Path(os.environ["LAMBERTLOSS_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def smollm2():
+    from benchmarks.smollm2 import model_folder
+
+    return model_folder()
+
+
+@pytest.fixture(scope="session")
+def tiny_task(tmp_path_factory):
+    """Recipe keys for an untrained tiny Qwen3, with a reward that varies within groups."""
+    from lambertloss.trainer.toy import tiny_model
+
+    folder = tmp_path_factory.mktemp("task")
+    torch.manual_seed(0)
+    model, tokenizer = tiny_model()
+    model.generation_config.update(do_sample=True, top_k=1, eos_token_id=[0, 3], pad_token_id=0)
+    model.resize_token_embeddings(len(tokenizer) + 2, mean_resizing=False)  # ids that the tokenizer lacks
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    rows = [{"problem": " ".join("1234"[: 1 + n % 4] + "="), "answer": str(n)} for n in range(6)]
+    (folder / "problems.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return {
+        **{"model": str(folder), "data": str(folder / "problems.jsonl"), "reward": "reward_functions:odd_digits"},
+        **{"instruction": "", "max_new_tokens": 8, "max_prompt_tokens": 16, "learning_rate": 1e-3, "beta": 0.1},
+        **{"prompts_per_step": 3, "lag": 3, "steps": 8, "compute_dtype": "float32"},
+    }

@@ -77,7 +77,9 @@ def test_sizes_of_one(backend, gradient, shape, hidden_size, vocab):
 @pytest.mark.parametrize(("dtype", "margin"), [(torch.bfloat16, 7.0), (torch.bfloat16, 20.0), (torch.float32, 40.0)])
 def test_a_confident_target_keeps_the_relative_precision_of_its_gradient(backend, gradient, dtype, margin):
     weight = torch.tensor([[margin], [0.0]], dtype=dtype, requires_grad=True)
-    stats = ll.token_logprobs(torch.ones(1, 1, dtype=dtype), weight, torch.tensor([0]), backend=backend, gradient=gradient)
+    stats = ll.token_logprobs(
+        torch.ones(1, 1, dtype=dtype), weight, torch.tensor([0]), backend=backend, gradient=gradient
+    )
     stats.logprobs.sum().backward()
     rest = 1 / (1 + math.exp(margin))
     assert weight.grad.flatten().tolist() == pytest.approx([rest, -rest], rel=0.01, abs=0)

@@ -83,7 +83,10 @@ def test_the_regularized_likelihood_has_the_regression_gradient_over_two_beta():
 
 def test_grpo_is_the_clipped_surrogate():
     logprobs, old = (torch.randn(4, 6).double() * 0.3).requires_grad_(), torch.zeros(4, 6).double()
-    advantages, mask = torch.tensor([1.0, -2.0, 0.0, 0.5]).double(), torch.arange(6) < torch.tensor([[6], [3], [2], [1]])
+    advantages, mask = (
+        torch.tensor([1.0, -2.0, 0.0, 0.5]).double(),
+        torch.arange(6) < torch.tensor([[6], [3], [2], [1]]),
+    )
     ratio, column = logprobs.exp(), advantages[:, None]
     expected = -((torch.minimum(ratio * column, ratio.clamp(0.8, 1.2) * column) * mask).sum(1) / mask.sum(1)).mean()
     actual = ll.grpo_loss(logprobs, old.masked_fill(~mask, math.nan), advantages, mask=mask)

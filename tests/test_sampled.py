@@ -26,7 +26,9 @@ def test_the_mean_of_many_draws_converges_on_the_exact_gradient(backend, vocab):
 
     def mean_gradient(count):
         repeated = (hidden.repeat(count, 1), weight, targets.repeat(count), upstream.repeat(1, count) / count)
-        grads = differentiate(ll.token_logprobs, *repeated, backend=backend, gradient="sampled", eps=1 / 16, **options)[1]
+        grads = differentiate(ll.token_logprobs, *repeated, backend=backend, gradient="sampled", eps=1 / 16, **options)[
+            1
+        ]
         return grads[0].view(count, 2, 8), *grads[1:]
 
     draws = [mean_gradient(copies) for _ in range(calls)]

@@ -63,7 +63,9 @@ def _resample(sample: Sample, rows: Tensor, logits: Tensor, slab: slice, generat
     sample.counts[rows] = (chosen < reach.shape[1]).sum(1, dtype=torch.int32)
     chosen.clamp_(max=reach.shape[1] - 1)
     old_indices = sample.indices[rows].gather(1, chosen.clamp(max=sample.capacity - 1))
-    sample.indices[rows] = torch.where(chosen < sample.capacity, old_indices, chosen - sample.capacity + slab.start).int()
+    sample.indices[rows] = torch.where(
+        chosen < sample.capacity, old_indices, chosen - sample.capacity + slab.start
+    ).int()
     sample.logits[rows] = torch.cat([old_logits, logits], 1).gather(1, chosen)
     sample.log_threshold[rows] = threshold.squeeze(1)
 

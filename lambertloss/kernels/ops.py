@@ -74,7 +74,9 @@ def _(hidden: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _asked_for(needs: list[bool], hidden: Tensor, weight: Tensor, bias: Tensor | None) -> list[Tensor]:
-    return [tensor for tensor, needed in zip((hidden, weight, bias), needs, strict=True) if needed and tensor is not None]
+    return [
+        tensor for tensor, needed in zip((hidden, weight, bias), needs, strict=True) if needed and tensor is not None
+    ]
 
 
 @torch.library.custom_op("lambertloss::head_gradients", mutates_args=())

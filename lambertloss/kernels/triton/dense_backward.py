@@ -46,7 +46,9 @@ def logit_gradient_kernel(
     grad_entropy = tl.load(grad_stats_ptr + 2 * tokens + safe_rows)
     constant = tl.load(grad_stats_ptr + tokens + safe_rows) - grad_entropy * tl.load(stats_ptr + 2 * tokens + safe_rows)
     grad = q * (constant[:, None] - grad_entropy[:, None] * log_q)
-    grad = tl.where(cols[None, :] == (targets - vocab_start)[:, None], tl.load(grad_stats_ptr + safe_rows)[:, None], grad)
+    grad = tl.where(
+        cols[None, :] == (targets - vocab_start)[:, None], tl.load(grad_stats_ptr + safe_rows)[:, None], grad
+    )
     grad *= slope(logits, inverse_temperature[:, None], logit_scale, softcap)
     grad_ptr += tl.cast(block * BLOCK_N, tl.int64) * stride_gn
     tl.store(grad_ptr + tl.arange(0, BLOCK_N)[:, None] * stride_gn + cols[None, :], grad, mask=targets[:, None] >= 0)
@@ -72,7 +74,10 @@ def _float16_scale(head: Head, grad_stats: Tensor) -> Tensor:
 def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) -> Gradients:
     head, order = pack_rows(head)
     (tokens, hidden_size), vocab, dtype = head.hidden.shape, head.weight.shape[0], head.hidden.dtype
-    stats, grad_stats = stats[:, order].contiguous(), torch.where(head.targets >= 0, grad_stats[:, order], 0).contiguous()
+    stats, grad_stats = (
+        stats[:, order].contiguous(),
+        torch.where(head.targets >= 0, grad_stats[:, order], 0).contiguous(),
+    )
     scale = _float16_scale(head, grad_stats) if dtype == torch.float16 else None
     if scale is not None:
         grad_stats *= scale

@@ -103,10 +103,19 @@ def sparse_backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sampl
         if grad_hidden is not None:
             begins = torch.arange(0, rows * slots, slots, dtype=torch.int32, device=stats.device)[None]
             ranges = (begins, begins + sample.counts[first : first + rows] + 1)
-            _sum_rows(grad_hidden[first : first + rows], head.weight, columns[None], grads[None], ranges, configs.SPARSE_HIDDEN)
+            _sum_rows(
+                grad_hidden[first : first + rows],
+                head.weight,
+                columns[None],
+                grads[None],
+                ranges,
+                configs.SPARSE_HIDDEN,
+            )
         if needs.weight or needs.bias:
             ordered, order = columns.sort(stable=True)
-            starts[number] = torch.searchsorted(ordered, torch.arange(vocab + 1, dtype=torch.int32, device=stats.device))
+            starts[number] = torch.searchsorted(
+                ordered, torch.arange(vocab + 1, dtype=torch.int32, device=stats.device)
+            )
             grads.copy_(grads[order])
             columns.copy_(order.floor_divide_(slots).add_(first))
 
@@ -117,5 +126,7 @@ def sparse_backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sampl
     return Gradients(
         grad_hidden,
         by_vocabulary_row(head.hidden, head.weight.dtype, configs.SPARSE_WEIGHT) if needs.weight else None,
-        by_vocabulary_row(stats.new_ones(tokens, 1), stats.dtype, configs.SPARSE_HIDDEN).view(-1) if needs.bias else None,
+        by_vocabulary_row(stats.new_ones(tokens, 1), stats.dtype, configs.SPARSE_HIDDEN).view(-1)
+        if needs.bias
+        else None,
     )

@@ -1,0 +1,3 @@
+from lambertloss.cli import main
+
+raise SystemExit(main())

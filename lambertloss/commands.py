@@ -1,0 +1,150 @@
+"""What each command does. Heavy libraries are imported by the commands that need them."""
+
+import contextlib
+import itertools
+import json
+import logging
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from lambertloss.errors import UserError
+from lambertloss.trainer import run_folder
+from lambertloss.trainer.config import Recipe, load_recipe, make_recipe
+from lambertloss.trainer.data import Problem, answers_of, field, load_problems
+from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.rewards import Grader
+from lambertloss.trainer.rows import json_lines
+from lambertloss.trainer.text_files import read_text
+from lambertloss.trainer.world import join_world
+
+log = logging.getLogger(__name__)
+
+
+def _flags(options: Namespace) -> dict[str, Any]:
+    return {key: value for key, value in vars(options).items() if key in Recipe.model_fields}
+
+
+def _output_folder(flags: dict[str, Any], kind: str) -> Path:
+    """The user's, or a new one."""
+    numbered = (Path("runs", f"{kind}-{number}") for number in itertools.count(1))
+    return Path(flags.get("output_dir") or next(path for path in numbered if not path.exists()))
+
+
+def train(options: Namespace) -> None:
+    recipe = load_recipe(options.recipe, _flags(options))
+    saved = Path(recipe.output_dir, "recipe.toml")
+    if options.resume and options.recipe is None and saved.exists():
+        recipe = load_recipe(saved, _flags(options) | {"output_dir": recipe.output_dir})
+    recipe.require("model", "data")
+    from lambertloss.trainer import loop
+
+    with join_world(recipe.timeout_minutes) as world:
+        loop.train(recipe, world, resume=options.resume, overwrite=options.overwrite)
+
+
+def demo(options: Namespace) -> None:
+    from lambertloss.trainer import loop, plots, toy
+
+    flags = _flags(options)
+    folder = _output_folder(flags, "demo")
+    chosen = make_recipe(flags | {"output_dir": str(folder)}, "flags", strict=False)
+    run_folder.check_usable(chosen, resume=False, overwrite=options.overwrite)
+    with join_world() as world:
+        log.info("warming up a tiny Qwen3 on two-digit addition")
+        task = world.on_first(lambda: toy.prepare_task(folder / f"task-{chosen.seed}", chosen.seed))
+        recipe = make_recipe(task | chosen.model_dump(exclude_unset=True), "flags")
+        if loop.train(recipe, world, overwrite=options.overwrite) and world.rank == 0:
+            before, *_, after = read_metrics(folder / "metrics.jsonl")
+            plots.plot_runs([folder], folder / "demo.png")
+            print(f"held-out accuracy: {before['eval_reward']:.1%} before, {after['eval_reward']:.1%} after")
+            print(f"plot: {folder / 'demo.png'}")
+
+
+def evaluate(options: Namespace) -> None:
+    flags = _flags(options)
+    if "data" in flags:
+        flags["eval_data"] = [*flags.pop("data"), *flags.get("eval_data", ())]
+    recipe = load_recipe(options.recipe, flags)
+    recipe.require("model", "eval_data")
+    from lambertloss.trainer import evaluation
+    from lambertloss.trainer.policy import Policy
+    from lambertloss.trainer.prompts import make_prompts
+    from lambertloss.trainer.rollouts import Actor
+
+    grader = Grader(recipe.reward, workers=recipe.grader_workers, seconds=recipe.grader_seconds)
+    with contextlib.closing(grader), join_world(recipe.timeout_minutes) as world:
+        folder = world.on_first(lambda: _output_folder(flags, "eval"))
+        if (folder / "completions.jsonl").exists() and not options.overwrite:
+            raise UserError(f"{folder} already holds an evaluation; pass --overwrite, or choose another --output-dir")
+        columns = {key: flags[key] for key in ("problem_column", "answer_column", "encoding") if key in flags}
+        benchmarks, policy = evaluation.load_benchmarks(recipe, **columns), Policy(recipe, world, trainable=False)
+        prompts = {
+            name: make_prompts(name, problems, policy.tokenizer, recipe) for name, problems in benchmarks.items()
+        }
+        results = evaluation.evaluate(Actor(policy, grader), prompts, folder / "completions.jsonl")
+        if world.rank == 0:
+            content = {"format": run_folder.FORMAT, "results": results, "recipe": recipe.model_dump()}
+            run_folder.write_atomically(folder / "eval.json", json.dumps(content, indent=1) + "\n")
+            print(evaluation.as_table(results))
+            log.info("completions and figures are in %s", folder)
+
+
+def sweep(options: Namespace) -> None:
+    from lambertloss.trainer.sweep import expand, run_sweep
+
+    flags = _flags(options)
+    folder = Path(flags.pop("output_dir", Path("runs", options.file.stem)))
+    with join_world() as world:
+        if run_sweep(expand(options.file, folder, flags, world), world) and world.rank == 0:
+            plot(Namespace(runs=[folder], output=folder / "sweep.png"))
+
+
+def plot(options: Namespace) -> None:
+    from lambertloss.trainer.plots import plot_runs, summarize_runs
+
+    first = options.runs[0]
+    file = options.output or (first if first.is_dir() else first.parent) / "plot.png"
+    plot_runs(options.runs, file)
+    print(summarize_runs(options.runs))
+    log.info("plot: %s", file)
+
+
+def plan(options: Namespace) -> None:
+    recipe = load_recipe(options.recipe, _flags(options))
+    recipe.require("model")
+    if options.gpus < 1 or not options.gpu_memory > 0:
+        raise UserError("--gpus and --gpu-memory must be positive")
+    from lambertloss.trainer.plan import GIB, describe, make_plan
+
+    machine = options.gpus, int(options.gpu_memory * GIB)
+    print(describe(make_plan(recipe, *machine), *machine))
+
+
+def data(options: Namespace) -> None:
+    columns = {"problem_column": options.problem_column, "answer_column": options.answer_column}
+    for problem in load_problems(options.file, encoding=options.encoding, **columns):
+        earlier = {"earlier_messages": problem.earlier} if problem.earlier else {}
+        print(json.dumps({"problem": problem.text, "answer": problem.answer, **earlier}))
+
+
+def grade(options: Namespace) -> None:
+    text = read_text(options.file, options.encoding)
+    completions, problems = [], []
+    for row in json_lines(options.file, text):
+        completion = field(row, "completion")
+        answers = answers_of(row, field(row, options.answer_column or "answer"))
+        if not isinstance(completion, str) or not answers:
+            raise UserError(f"{row.place}: each line needs a completion and an answer; see also --answer-column")
+        completions.append(completion)
+        problems.append(Problem(row.place, "", answers))
+    settings = make_recipe(_flags(options), "flags", strict=False)
+    with contextlib.closing(
+        Grader(settings.reward, workers=settings.grader_workers, seconds=settings.grader_seconds)
+    ) as grader:
+        grades = grader(completions, problems)
+    lines = filter(None, (line.strip().lstrip("\ufeff") for line in text.split("\n")))
+    for line, result in zip(lines, grades, strict=True):
+        print(json.dumps(json.loads(line) | {"reward": result.reward}))
+    mean, timeouts = sum(g.reward for g in grades) / max(len(grades), 1), sum(g.timed_out for g in grades)
+    log.info("%d completions, mean reward %.4f, %d time-outs", len(grades), mean, timeouts)

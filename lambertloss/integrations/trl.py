@@ -1,0 +1,115 @@
+"""TRL: the fused kernels under the stock GRPO loss, and a trainer with the regression loss."""
+
+from lambertloss.integrations import require_version
+
+require_version("trl", (1, 20), (1, 21))
+
+import functools
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+from trl import GRPOConfig, GRPOTrainer
+
+from lambertloss.advantages import ESTIMATORS, regression_advantage
+from lambertloss.checks import check_choice, check_positive
+from lambertloss.integrations.hf import fuse_head
+from lambertloss.losses import regression_loss, sequence_log_ratio
+
+
+def _score(model: Any, *, labels: Tensor, fused_lm_head: bool, **inputs: Any) -> SimpleNamespace:
+    """Answers the call that TRL makes to its own fused head."""
+    if "support_ids" in inputs:
+        raise ValueError("the fused head scores the whole vocabulary; sample without top_k, top_p and min_p")
+    stats = model(**inputs, targets=torch.nn.functional.pad(labels[:, 1:], (0, 1), value=-100))
+    return SimpleNamespace(log_probs=stats.logprobs[:, :-1], entropy=stats.entropy[:, :-1])
+
+
+def use_fused_kernels(trainer: GRPOTrainer, **options: Any) -> GRPOTrainer:
+    """Gives a GRPOTrainer our kernels, in place, and leaves its loss as it is. `options`: gradient, eps, backend."""
+    if trainer.aux_loss_enabled:
+        raise ValueError("the fused head does not return the router's auxiliary loss; set router_aux_loss_coef=0")
+    for model in (trainer.model, trainer.ref_model):
+        if model is not None:
+            fuse_head(trainer.accelerator.unwrap_model(model), temperature=trainer.temperature, **options)
+    stock = type(trainer)._get_per_token_logps_and_entropies
+    trainer._get_per_token_logps_and_entropies = lambda model, *args, **kwargs: stock(
+        trainer, functools.partial(_score, model), *args, **kwargs
+    )
+    return trainer
+
+
+@dataclass
+class LambertConfig(GRPOConfig):
+    """`regression_beta` is the loss's beta: TRL's own `beta` is a KL penalty, and stays 0."""
+
+    objective: str = "lambert"
+    regression_beta: float = 0.01
+    advantage_beta: float = 1.0
+    lag: int | None = None  # optimiser steps between draws
+    gradient: str = "exact"
+
+    def __post_init__(self) -> None:
+        check_choice("objective", self.objective, ESTIMATORS)
+        check_positive("regression_beta", self.regression_beta)
+        stock = {"beta": 0, "entropy_coef": 0, "top_entropy_quantile": 1, "use_adaptive_entropy": False}
+        stock_only = [name for name, value in stock.items() if getattr(self, name) != value]
+        if stock_only or self.multi_objective_aggregation != "sum_then_normalize":
+            names = ", ".join(stock_only) or "multi_objective_aggregation"
+            raise ValueError(f"the regression loss does not use {names}; leave it out (its beta is regression_beta)")
+        if self.lag is not None:
+            steps = max(self.lag, 1) * self.gradient_accumulation_steps
+            if self.steps_per_generation not in (None, steps):  # type: ignore[has-type]
+                raise ValueError("lag sets steps_per_generation; give only one of them")
+            self.steps_per_generation, self.generation_batch_size = steps, None
+        super().__post_init__()
+
+
+class LambertTrainer(GRPOTrainer):
+    """GRPOTrainer with the regression loss, on the fused kernels. `args` is a `LambertConfig`."""
+
+    def __init__(self, model: Any, reward_funcs: Any, args: LambertConfig, **kwargs: Any) -> None:
+        if not isinstance(args, LambertConfig):
+            raise TypeError(f"args must be a LambertConfig; got {type(args).__name__}")
+        super().__init__(model, reward_funcs, args=args, **kwargs)
+        use_fused_kernels(self, gradient=args.gradient)
+
+    def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
+        self._rewards_by_function = super()._calculate_rewards(*args, **kwargs)  # of all processes
+        return self._rewards_by_function
+
+    def _generate_and_score_completions(self, inputs: Any) -> dict[str, Any]:
+        batch = super()._generate_and_score_completions(inputs)
+        by_function, args = self._rewards_by_function, self.args
+        rewards = (by_function * self.reward_weights.to(by_function.device)).nansum(1)
+        scored = ~by_function.isnan().all(1)  # a completion that every function declined takes no part
+        size = self.num_generations if self.model.training else self.num_generations_eval
+        groups = torch.arange(len(rewards), device=rewards.device) // size
+        advantages = torch.zeros_like(rewards)
+        betas = {"beta": args.regression_beta, "advantage_beta": args.advantage_beta}
+        advantages[scored] = regression_advantage(args.objective, rewards[scored], group_ids=groups[scored], **betas)
+        mine = torch.arange(len(batch["advantages"])) + self.accelerator.process_index * len(batch["advantages"])
+        return batch | {"advantages": advantages[mine], "scored": scored[mine]}
+
+    def _compute_loss(self, model: Any, inputs: dict[str, Any]) -> Tensor:
+        if "pixel_values" in inputs:
+            raise ValueError("LambertTrainer takes text only; for images, give GRPOTrainer use_fused_kernels")
+        ids, attention = (
+            torch.cat([inputs[f"prompt_{key}"], inputs[f"completion_{key}"]], 1) for key in ("ids", "mask")
+        )
+        mask = inputs["completion_mask"] * inputs.get("tool_mask", 1) * inputs["scored"][:, None]
+        logprobs, entropy, _ = self._get_per_token_logps_and_entropies(
+            model, ids, attention, mask.shape[1], compute_entropy=True, sampling_mask=inputs.get("sampling_mask")
+        )
+        # TRL leaves the old logprobs out when the weights have not moved since the draw.
+        log_ratio = sequence_log_ratio(logprobs, inputs.get("old_per_token_logps", logprobs), mask=mask)
+        metrics = self._metrics["train" if self.model.training else "eval"]
+        for name, value in (
+            ("entropy", (entropy * mask).sum() / mask.sum().clamp(min=1)),
+            ("log_ratio", log_ratio.mean()),
+        ):
+            metrics[name].append(self.accelerator.gather(value.detach()).mean().item())
+        loss = regression_loss(log_ratio, inputs["advantages"], beta=self.args.regression_beta)
+        return loss / (self.current_gradient_accumulation_steps if self.model.training else 1)

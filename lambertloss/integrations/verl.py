@@ -1,0 +1,95 @@
+"""verl: set VERL_USE_EXTERNAL_MODULES=lambertloss.integrations.verl, and importing verl registers all of this."""
+
+from lambertloss.integrations import require_version
+
+require_version("verl", (0, 9), (0, 10))
+
+import functools
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from verl.trainer.ppo.core_algos import agg_loss, register_adv_est, register_policy_loss
+
+from lambertloss.advantages import ESTIMATORS, regression_advantage
+from lambertloss.checks import check_choice
+from lambertloss.logprobs import token_logprobs
+from lambertloss.losses import regression_loss, sequence_log_ratio, sequence_sum
+
+
+def _setting(name: str, default: str | None = None) -> float:
+    # verl's typed configs take no new keys, and the estimator and the loss get different ones.
+    try:
+        return float(os.environ.get(name, default))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise ValueError(f"set the environment variable {name} to a number, in the driver and the workers") from None
+
+
+def _estimate(
+    estimator: str, token_level_rewards: Tensor, response_mask: Tensor, index: Any, **_: Any
+) -> tuple[Tensor, Tensor]:
+    group_ids = torch.from_numpy(np.unique(np.asarray(index), return_inverse=True)[1]).to(response_mask.device)
+    betas = {"beta": _setting("LAMBERTLOSS_BETA"), "advantage_beta": _setting("LAMBERTLOSS_ADVANTAGE_BETA", "1")}
+    advantages = regression_advantage(estimator, token_level_rewards.sum(-1), group_ids=group_ids, **betas)
+    by_token = advantages[:, None] * response_mask
+    return by_token, by_token
+
+
+for _name in ESTIMATORS:
+    register_adv_est(_name.replace("-", "_"))(functools.partial(_estimate, _name))
+
+
+@register_policy_loss("lambert")
+def policy_loss(
+    old_log_prob: Tensor,
+    log_prob: Tensor,
+    advantages: Tensor,
+    response_mask: Tensor,
+    loss_agg_mode: str = "token-mean",
+    config: Any = None,
+    rollout_is_weights: Tensor | None = None,
+) -> tuple[Tensor, dict[str, Any]]:
+    """The regression loss: a mean over the global batch's sequences, whatever `loss_agg_mode` says."""
+    if rollout_is_weights is not None:
+        raise ValueError("the regression loss uses no importance weights; turn algorithm.rollout_correction off")
+    lengths = response_mask.sum(-1)
+    log_ratio = sequence_log_ratio(log_prob, old_log_prob, mask=response_mask)
+    by_sequence = sequence_sum(advantages, mask=response_mask) / lengths.clamp(min=1)
+    losses = regression_loss(log_ratio, by_sequence, beta=_setting("LAMBERTLOSS_BETA"), reduction="none")
+    batch = getattr(config, "global_batch_info", {})
+    loss = agg_loss(losses[:, None], lengths[:, None] > 0, "seq-mean-token-sum", **batch)
+    return loss, {"actor/log_ratio": log_ratio.mean().item()}
+
+
+def linear_cross_entropy(
+    hidden: Tensor,
+    weight: Tensor,
+    labels: Tensor,
+    temperature: float = 1.0,
+    reduction: str = "none",
+    dist_process_group: Any = None,
+) -> tuple[Tensor, Tensor]:
+    """Stands in for `verl.utils.kernel.linear_cross_entropy.linear_cross_entropy`: flat logprobs and entropy."""
+    check_choice("reduction", reduction.lower(), ("none", "sum", "mean"))
+    logprobs, entropy = token_logprobs(
+        hidden.flatten(0, -2),
+        weight,
+        labels.flatten(),
+        temperature=temperature,
+        gradient=os.environ.get("LAMBERTLOSS_GRADIENT", "exact"),
+        process_group=dist_process_group,
+    )
+    return logprobs if reduction.lower() == "none" else getattr(logprobs, reduction.lower())(), entropy
+
+
+def use_fused_kernels() -> None:
+    """Makes verl's models call our kernels where they would call its Triton ones."""
+    from verl.utils.kernel import linear_cross_entropy as theirs
+
+    theirs.linear_cross_entropy = linear_cross_entropy
+
+
+if os.environ.get("LAMBERTLOSS_GRADIENT"):
+    use_fused_kernels()

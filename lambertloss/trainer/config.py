@@ -1,0 +1,136 @@
+"""Recipes: typed, flat, and checked before anything loads."""
+
+import difflib
+import json
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from lambertloss.errors import UserError
+from lambertloss.logprobs import DEFAULT_EPS, SMALLEST_EPS
+from lambertloss.trainer.text_files import read_text
+
+Objective = Literal["lambert", "oapl", "oapl-decoupled", "centered", "regularized-likelihood", "weighted-ml", "grpo"]
+INSTRUCTION = r"Reason step by step, and put your final answer in \boxed{}."
+
+
+class Recipe(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    model: str = Field("", description="a Hugging Face causal LM: a folder or a Hub id")
+    data: str = Field("", description="training problems: a file, a Hub id or a short name")
+    output_dir: str = Field("runs/train", description="the run's folder")
+    steps: int = Field(100, ge=1, description="optimiser steps")
+    seed: int = Field(0, ge=0, description="fixes the data order, the samples and the sampled gradient")
+
+    objective: Objective = Field("lambert", description="the loss and its advantage")
+    beta: float = Field(0.01, gt=0, description="the strength of the pull towards the sampling policy")
+    advantage_beta: float = Field(
+        1.0, gt=0, description="the advantage's temperature in oapl-decoupled and weighted-ml"
+    )
+    clip: float = Field(0.2, gt=0, description="GRPO's clip range")
+    gradient: Literal["exact", "sampled"] = Field("exact", description="the head's gradient")
+    eps: float = Field(DEFAULT_EPS, ge=SMALLEST_EPS, le=1, description="the sampled gradient's threshold")
+    backend: Literal["auto", "triton", "native", "torch"] = Field("auto", description="the head's kernels")
+
+    lag: int = Field(4, ge=0, description="L, in optimiser steps; 0 is on-policy")
+    lag_schedule: Literal["window", "constant"] = Field(
+        "window", description="draw L batches every L steps, or one a step"
+    )
+    old_logprobs: Literal["recompute", "sampler"] = Field(
+        "recompute", description="who scores a rollout when it is drawn"
+    )
+    prompts_per_step: int = Field(4, ge=1, description="over all ranks")
+    group_size: int = Field(4, ge=2, description="G, completions a prompt")
+    max_new_tokens: int = Field(512, ge=1, description="the longest completion")
+    max_prompt_tokens: int = Field(1024, ge=1, description="longer prompts are left out, and counted")
+    temperature: float = Field(1.0, ge=0.01, description="for sampling and for scoring")
+    sampler: Literal["transformers", "vllm"] = Field("transformers", description="what draws the rollouts")
+    sampler_batch: int = Field(64, ge=1, description="sequences that the sampler decodes at once")
+    vllm_memory: float = Field(0.5, gt=0, lt=1, description="the share of a GPU that vLLM takes while awake")
+
+    problem_column: str = Field("", description="if the training data's is not a usual name")
+    answer_column: str = Field("", description="likewise; dots reach into nested fields")
+    encoding: str = Field("", description="of the training data, if it is not Unicode or Windows-1252")
+    instruction: str = Field(INSTRUCTION, description="follows each problem")
+    thinking: bool = Field(True, description="Qwen3's thinking switch")
+    reward: str = Field("math", description="math, or module:function")
+    grader_workers: int = Field(2, ge=1, description="processes a rank")
+    grader_seconds: float = Field(5.0, gt=0, description="the time limit for one answer")
+
+    learning_rate: float = Field(1e-6, gt=0, description="AdamW's")
+    adam_betas: list[float] = Field([0.9, 0.999], min_length=2, max_length=2, description="AdamW's")
+    adam_eps: float = Field(1e-8, gt=0, description="AdamW's")
+    weight_decay: float = Field(0.0, ge=0, description="AdamW's")
+    max_grad_norm: float = Field(1.0, ge=0, description="gradient clipping; 0 turns it off")
+    max_skipped_steps: int = Field(5, ge=1, description="this many non-finite steps in a row stop the run")
+
+    compute_dtype: Literal["auto", "bfloat16", "float32"] = Field("auto", description="auto: bfloat16 on GPUs only")
+    micro_batch_tokens: int = Field(
+        4096, ge=1, description="the token budget of a forward pass; one sequence may exceed it"
+    )
+    activation_checkpointing: bool = Field(False, description="recompute each layer in the backward pass")
+    cpu_offload: bool = Field(False, description="keep master weights and optimiser state in host memory")
+    timeout_minutes: float = Field(120.0, gt=0, description="the longest that one rank waits for another")
+
+    eval_data: list[str] = Field([], description="benchmarks: files, Hub ids or short names")
+    eval_every: int = Field(0, ge=0, description="steps between evaluations; 0: only at the start and the end")
+    eval_samples: int = Field(1, ge=1, description="completions a problem")
+    eval_temperature: float = Field(1.0, ge=0, description="0 is greedy")
+    checkpoint_every: int = Field(0, ge=0, description="steps between checkpoints; 0: only at the end or a stop")
+    keep_checkpoints: int = Field(2, ge=1, description="older ones are removed")
+    loggers: list[Literal["tensorboard", "wandb"]] = Field([], description="beside metrics.jsonl")
+
+    @model_validator(mode="after")
+    def _check_ranges(self) -> Self:
+        if not all(0 <= beta < 1 for beta in self.adam_betas):
+            raise ValueError("adam_betas must lie in [0, 1)")
+        if 0 < self.eval_temperature < 0.01:
+            raise ValueError("eval_temperature must be 0 or at least 0.01")
+        return self
+
+    def require(self, *keys: str) -> None:
+        for key in keys:
+            if not getattr(self, key):
+                raise UserError(f"{key} is not set; give it in the recipe or with {flag(key)}")
+
+    def to_toml(self) -> str:
+        return "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in self.model_dump().items())
+
+
+def flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def nearest_key(key: str) -> str:
+    key = {"lr": "learning_rate"}.get(key, key)
+    return difflib.get_close_matches(key.lower().replace("-", "_"), list(Recipe.model_fields), n=1, cutoff=0)[0]
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UserError(f"{path}: not valid TOML: {error}") from None
+
+
+def make_recipe(values: dict[str, Any], origin: str, *, strict: bool = True) -> Recipe:
+    """`strict` is for values that have types already; a flag's text is converted."""
+    for key, value in values.items():
+        if key not in Recipe.model_fields:
+            hint = "recipes have no tables" if isinstance(value, dict) else f"did you mean {nearest_key(key)}?"
+            raise UserError(f"{origin}: unknown key {key}; {hint}")
+        if isinstance(value, str) and any(character in value for character in "\b\f"):
+            raise UserError(f"{origin}: a backslash in {key} became a control character; use 'single quotes'")
+    try:
+        return Recipe.model_validate(values, strict=strict)
+    except ValidationError as error:
+        faults = (f"{e['loc'][0]} = {e['input']!r}: {e['msg']}" if e["loc"] else e["msg"] for e in error.errors())
+        raise UserError(f"{origin}: {'; '.join(faults)}") from None
+
+
+def load_recipe(path: Path | None, flags: dict[str, Any]) -> Recipe:
+    values = make_recipe(read_toml(path), str(path)).model_dump(exclude_unset=True) if path else {}
+    return make_recipe(values | flags, "flags", strict=False)

@@ -1,0 +1,85 @@
+"""What a step reports, and where it goes."""
+
+import contextlib
+import json
+import math
+import os
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lambertloss.errors import UserError
+from lambertloss.trainer.config import Recipe
+
+Metrics = dict[str, Any]
+PHASES = ("sync", "sample", "grade", "score", "forward", "backward", "optimizer")
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+
+    @contextlib.contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        self.seconds[phase] += time.perf_counter() - start
+
+
+def read_metrics(path: Path) -> list[Metrics]:
+    """Every whole line: a kill can leave the last one unfinished."""
+    lines = []
+    for number, line in enumerate(path.read_text().split("\n")[:-1] if path.exists() else [], 1):
+        try:
+            lines.append(json.loads(line))
+        except ValueError:
+            raise UserError(f"{path}:{number}: not valid JSON; remove the line") from None
+    return lines
+
+
+class MetricsLog:
+    def __init__(self, folder: Path, recipe: Recipe, first_step: int) -> None:
+        """Lines from `first_step` on are dropped: those steps are about to be taken again."""
+        path = folder / "metrics.jsonl"
+        kept = sum(line["step"] < first_step for line in read_metrics(path))
+        self.file = path.open("a+b")
+        self.file.seek(0)
+        self.file.truncate(sum(len(self.file.readline()) for _ in range(kept)))
+        self.board = self.wandb = None
+        if "tensorboard" in recipe.loggers:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)
+        if "wandb" in recipe.loggers:
+            import wandb
+
+            project = os.environ.get("WANDB_PROJECT", "lambertloss")
+            self.wandb = wandb.init(project=project, group=folder.name, dir=folder, config=recipe.model_dump())
+
+    def write(self, metrics: Metrics) -> None:
+        # JSON has no NaN.
+        line = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in metrics.items()}
+        self.file.write(json.dumps(line).encode() + b"\n")
+        self.file.flush()
+        numbers = {key: value for key, value in line.items() if isinstance(value, (int, float)) and key != "step"}
+        if self.board:
+            for key, value in numbers.items():
+                self.board.add_scalar(key, value, line["step"])
+        if self.wandb:
+            self.wandb.log(numbers, step=line["step"])
+
+    def make_durable(self) -> None:
+        os.fsync(self.file.fileno())
+
+    def close(self) -> None:
+        self.file.close()
+        if self.board:
+            self.board.close()
+        if self.wandb:
+            self.wandb.finish()

@@ -1,0 +1,154 @@
+"""Memory a GPU in each phase, modelled with no GPU and no weights.
+
+Activations come from tracing the trainer's own forward and backward pass on fake tensors. Parameters, optimiser
+state and FSDP's buffers are counted.
+"""
+
+import weakref
+from typing import Any, NamedTuple
+
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
+
+from lambertloss.integrations.hf import fuse_head
+from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack
+from lambertloss.trainer.policy import compute_dtype, decoder_layers, load_pretrained, prepare_for_training
+
+GIB = 2**30
+RESERVE = 4 * GIB  # the CUDA context, NCCL, a sleeping vLLM, and fragmentation
+KERNEL_SCRATCH = 256 << 20
+# The shipped recipes' models, so that they can be planned offline: hidden size, MLP size, layers, heads, tied head.
+QWEN3_SIZES = {"Qwen/Qwen3-8B": (4096, 12_288, 36, 32, False), "Qwen/Qwen3-0.6B": (1024, 3072, 28, 16, True)}
+
+
+class Plan(NamedTuple):
+    parameters: int
+    micro_batch_tokens: int
+    cached_tokens: int  # that the sampler has room for
+    phases: dict[str, int]  # bytes
+
+
+class _LiveBytes(TorchDispatchMode):
+    def __init__(self, existing: list[torch.Tensor]) -> None:
+        super().__init__()
+        self.seen = weakref.WeakSet(tensor.untyped_storage() for tensor in existing)
+        self.live = self.peak = 0
+
+    def _change(self, size: int) -> None:
+        self.live += size
+        self.peak = max(self.peak, self.live)
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = operator(*args, **kwargs or {})
+        for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)):
+            if storage not in self.seen:
+                self.seen.add(storage)
+                self._change(storage.nbytes())
+                weakref.finalize(storage, self._change, -storage.nbytes())
+        return result
+
+
+def _config(name: str) -> Any:
+    if name not in QWEN3_SIZES:
+        return load_pretrained(AutoConfig, name)
+    keys = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "tie_word_embeddings")
+    return Qwen3Config(
+        **dict(zip(keys, QWEN3_SIZES[name], strict=True)), num_key_value_heads=8, head_dim=128, vocab_size=151_936
+    )
+
+
+def _activations(model: Any, pairs: list[Pair], *, fused: bool) -> int:
+    """The peak of one pass, with the embeddings' and head's gradients but without the layers'."""
+    inputs, _ = pack(pairs, torch.device("cpu"))
+    with _LiveBytes([*model.parameters(), *model.buffers()]) as tracker:
+        if fused:
+            logprobs = model(**inputs).logprobs
+        else:
+            targets = inputs.pop("targets")
+            logprobs = model(**inputs, use_cache=False).logits.float().log_softmax(-1).gather(-1, targets[..., None])
+        logprobs.sum().backward()
+    model.zero_grad()
+    return tracker.peak
+
+
+def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
+    config, dtype = _config(recipe.model), compute_dtype(recipe, "cuda")
+    longest = Pair([0] * recipe.max_prompt_tokens, [0] * recipe.max_new_tokens)
+    sequences = -(-recipe.prompts_per_step // gpus) * recipe.group_size
+    # The head costs most when the budget goes to completions, and the body when it is spent in full.
+    room = min(max(recipe.micro_batch_tokens, longest.length), sequences * longest.length)
+    scored = min(room, sequences * recipe.max_new_tokens)
+    count = -(-scored // recipe.max_new_tokens)
+    pairs = [Pair([0] * ((room - scored) // count + 1), [0] * (scored // count))] * count
+
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        model = AutoModelForCausalLM.from_config(config, dtype=dtype, attn_implementation=PACKED_SDPA)
+        prepare_for_training(model, recipe)
+        fuse_head(model, gradient=recipe.gradient, eps=recipe.eps, backend="torch")
+        layers = [list(layer.parameters()) for layer in decoder_layers(model)]
+        for parameter in (parameter for layer in layers for parameter in layer):
+            parameter.register_post_accumulate_grad_hook(lambda parameter: setattr(parameter, "grad", None))
+        activations = {fused: _activations(model, pairs, fused=fused) for fused in (True, False)}
+
+    total, size, text = sum(p.numel() for p in model.parameters()), dtype.itemsize, config.get_text_config()
+    layer_sizes = [sum(p.numel() for p in layer) for layer in layers]
+    layer, root = max(layer_sizes, default=0), total - sum(layer_sizes)
+    sharded = gpus > 1 or dtype != torch.float32 or recipe.cpu_offload
+    shard = 0 if recipe.cpu_offload else 4 * total // gpus  # one float32 copy
+    resting = 3 * shard  # master weights and AdamW's two moments
+    scratch = (
+        KERNEL_SCRATCH + 4 * scored * text.hidden_size + (recipe.gradient == "sampled") * int(8 * scored / recipe.eps)
+    )
+    activations[True] += min(scratch, 8 * scored * text.vocab_size)
+
+    def training(fused: bool) -> int:
+        if not sharded:
+            # With one pass a step, the layers' gradients appear only as the activations go.
+            one_pass = sequences * longest.length <= room
+            return resting + (max(activations[fused], shard) if one_pass else shard + activations[fused])
+        # Gathered: the embeddings and head, a layer, and the next one twice. In flight: a layer's gradient, also in float32.
+        passing = size * (root + 4 * layer) + 4 * layer + activations[fused]
+        return resting + shard + max(passing, (size + 4) * root + 4 * root // gpus)
+
+    head_size = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
+    per_token = (
+        2 * text.num_hidden_layers * getattr(text, "num_key_value_heads", text.num_attention_heads) * head_size * size
+    )
+    weights = size * total if sharded or recipe.sampler == "vllm" else 0
+    if recipe.sampler == "vllm":
+        sampler = max(int(recipe.vllm_memory * gpu_bytes), weights + 2 * GIB + per_token * longest.length)
+        cached = (sampler - weights - 2 * GIB) // per_token  # 2 GiB: its activations and graphs
+    else:
+        cached = min(recipe.sampler_batch, sequences * (recipe.lag + 1)) * longest.length
+        sampler = weights + per_token * cached
+    largest = max(p.numel() for p in model.parameters())
+    phases = {
+        "sampling": resting + sampler,
+        "sync": resting + weights + 2 * size * largest * sharded,
+        "training": training(fused=True),
+        "training without the fused head": training(fused=False),
+    }
+    return Plan(total, room, cached, phases)
+
+
+def describe(plan: Plan, gpus: int, gpu_bytes: int) -> str:
+    fitting = {phase: size + RESERVE <= gpu_bytes for phase, size in plan.phases.items()}
+    fits = all(fitting[phase] for phase in ("sampling", "sync", "training"))
+    lines = [
+        f"Modelled, not measured: {plan.parameters / 1e9:.2f}B parameters on {gpus} x {gpu_bytes / GIB:g} GiB, "
+        f"micro-batches of {plan.micro_batch_tokens:,} tokens, a sampler cache of {plan.cached_tokens:,} tokens.\n",
+        f"| phase | GiB a GPU | with {RESERVE // GIB} GiB in reserve |\n|---|---|---|",
+        *(
+            f"| {phase} | {size / GIB:.1f} | {'fits' if fitting[phase] else 'too large'} |"
+            for phase, size in plan.phases.items()
+        ),
+        "\nThe recipe fits."
+        if fits
+        else "\nThe recipe does not fit: add GPUs, lower micro_batch_tokens or vllm_memory, "
+        "or turn on activation_checkpointing or cpu_offload.",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,161 @@
+"""The model being trained: loading, sharding, and scoring packed sequences."""
+
+import importlib.util
+import logging
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.fsdp import CPUOffloadPolicy, FSDPModule, MixedPrecisionPolicy, OffloadPolicy, fully_shard
+from torch.distributed.tensor import DTensor
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from lambertloss.errors import UserError
+from lambertloss.integrations.hf import UnsupportedModelError, fuse_head
+from lambertloss.kernels import choose_backend
+from lambertloss.logprobs import TokenStats
+from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack, split_by_budget
+from lambertloss.trainer.world import World
+
+log = logging.getLogger(__name__)
+
+
+def load_pretrained(loader: Any, name: str, **options: Any) -> Any:
+    try:
+        return loader.from_pretrained(name, **options)
+    except (OSError, ValueError) as error:
+        cause = str(error).strip().splitlines()[0]
+        raise UserError(f"model {name} could not be loaded ({cause}); give a Hugging Face folder or Hub id") from None
+
+
+def compute_dtype(recipe: Recipe, device_type: str) -> torch.dtype:
+    if recipe.compute_dtype == "auto":
+        return torch.bfloat16 if device_type == "cuda" else torch.float32
+    return getattr(torch, recipe.compute_dtype)
+
+
+def decoder_layers(model: Any) -> list[nn.Module]:
+    return [module for module in model.modules() if type(module).__name__ in (model._no_split_modules or ())]
+
+
+def _set_training_flags(model: Any) -> None:
+    # No dropout: a log-ratio must be 0 while the weights have not moved. A layer's own flag only allows checkpointing.
+    model.eval()
+    for layer in decoder_layers(model):
+        layer.training = model.is_gradient_checkpointing
+
+
+def prepare_for_training(model: Any, recipe: Recipe) -> None:
+    if recipe.activation_checkpointing:
+        model.gradient_checkpointing_enable({"use_reentrant": False})
+    _set_training_flags(model)
+
+
+def _cast_parameters(module: nn.Module, dtype: torch.dtype) -> None:
+    # Not `module.to`, which would also round buffers such as the rotary frequencies.
+    for parameter in module.parameters():
+        if not isinstance(parameter, DTensor):
+            parameter.data = parameter.data.to(dtype)
+
+
+class Policy:
+    def __init__(self, recipe: Recipe, world: World, *, trainable: bool = True) -> None:
+        self.recipe, self.world = recipe, world
+        self.dtype = compute_dtype(recipe, world.device.type)
+        self.tokenizer = load_pretrained(AutoTokenizer, recipe.model)
+        flash = world.device.type == "cuda" and self.dtype != torch.float32 and importlib.util.find_spec("flash_attn")
+        self.attention = "flash_attention_2" if flash else PACKED_SDPA
+        # In the files' own dtype the weights are memory-mapped, and so shared by a node's ranks.
+        self.model = load_pretrained(
+            AutoModelForCausalLM, recipe.model, dtype="auto", attn_implementation=self.attention
+        )
+        prepare_for_training(self.model, recipe)
+        master = torch.float32 if trainable else self.dtype
+        self.sharded = world.size > 1 or master != self.dtype or recipe.cpu_offload
+        if self.sharded:
+            self._shard(master)
+        else:
+            _cast_parameters(self.model.to(world.device), master)
+        options = {"gradient": recipe.gradient, "eps": recipe.eps, "backend": recipe.backend}
+        try:
+            backend = choose_backend(recipe.backend, world.device.type)
+        except RuntimeError as error:
+            raise UserError(str(error)) from None
+        try:
+            fuse_head(self.model, temperature=recipe.temperature, **options)
+            self._check_packing()
+        except UnsupportedModelError as error:
+            raise UserError(str(error)) from None
+        log.info(
+            "%s: %s compute on %d %s, %s attention, %s head with the %s gradient",
+            *(recipe.model, str(self.dtype).removeprefix("torch."), world.size, world.device.type),
+            *("flash-attn" if flash else "SDPA", backend, recipe.gradient),
+        )
+
+    def _shard(self, master: torch.dtype) -> None:
+        """A layer is widened and at once sharded, so no rank ever holds the whole model in float32."""
+        self.world.ensure_process_group()
+        device = self.world.device
+        mesh = torch.distributed.device_mesh.init_device_mesh(device.type, (self.world.size,))
+        precision = MixedPrecisionPolicy(param_dtype=self.dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
+        offload = CPUOffloadPolicy(pin_memory=device.type == "cuda") if self.recipe.cpu_offload else OffloadPolicy()
+        for module in (*decoder_layers(self.model), self.model):
+            _cast_parameters(module, master)
+            fully_shard(module, mesh=mesh, mp_policy=precision, offload_policy=offload)
+
+    def _check_packing(self) -> None:
+        """A recurrent or convolutional layer would carry one sequence into the next."""
+        last = Pair([1, 2], [3, 1])
+        with torch.no_grad():
+            a, b = (self.forward([first, last])[0].logprobs[-2:] for first in (Pair([0, 0], [0]), Pair([3, 2], [2])))
+        self.reshard()
+        if not torch.allclose(a, b, rtol=0, atol=1e-4 if self.dtype == torch.float32 else 0.05, equal_nan=True):
+            raise UserError(f"{self.recipe.model} mixes packed sequences; the trainer needs an attention-only model")
+
+    @property
+    def stop_ids(self) -> list[int]:
+        listed = self.model.generation_config.eos_token_id
+        ids = [*(listed if isinstance(listed, list) else [listed]), self.tokenizer.eos_token_id]
+        return sorted({token for token in ids if token is not None})
+
+    def forward(self, pairs: Sequence[Pair], **options: Any) -> tuple[TokenStats, Tensor]:
+        """Packed statistics of the completions' tokens, and their cu_seqlens."""
+        inputs, cu_seqlens = pack(pairs, self.world.device)
+        logprobs, entropy = self.model(**inputs, **options)
+        return TokenStats(logprobs[0], entropy[0]), cu_seqlens
+
+    def micro_batches(self, pairs: Sequence[Pair]) -> Iterator[tuple[list[int], list[Pair]]]:
+        """Indices and their pairs. FSDP needs as many passes from every rank, so some are fillers with no indices."""
+        batches = split_by_budget(pairs, self.recipe.micro_batch_tokens)
+        batches += [[]] * (max(self.world.gather(len(batches))) - len(batches))
+        for indices in batches:
+            yield indices, [pairs[index] for index in indices] or [Pair([0], [0])]
+
+    @torch.no_grad()
+    def score(self, pairs: Sequence[Pair], **options: Any) -> list[TokenStats]:
+        """Each completion's statistics, on the CPU. All ranks call this together."""
+        scores = {}
+        for indices, batch in self.micro_batches(pairs):
+            lengths = [len(pair.completion) for pair in batch]
+            parts = (values.cpu().split(lengths) for values in self.forward(batch, **options)[0])
+            scores.update(zip(indices, map(TokenStats, *parts), strict=False))
+        self.reshard()
+        return [scores[index] for index in range(len(pairs))]
+
+    def restore_training_mode(self) -> None:
+        """After a sampler has borrowed the model."""
+        self.model.set_attn_implementation(self.attention)
+        _set_training_flags(self.model)
+
+    def reshard(self) -> None:
+        """After a forward pass with no backward, FSDP leaves the embeddings and the head gathered."""
+        if isinstance(self.model, FSDPModule):
+            self.model.reshard()
+
+    def full_weights(self, dtype: torch.dtype) -> Iterator[tuple[str, Tensor]]:
+        """One whole tensor at a time. All ranks must take them all."""
+        for name, parameter in self.model.named_parameters():
+            tensor = parameter.detach().to(self.world.device, dtype)
+            yield name, tensor.full_tensor() if isinstance(tensor, DTensor) else tensor

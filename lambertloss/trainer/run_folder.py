@@ -1,0 +1,112 @@
+"""A run's folder: claimed by one process, versioned, and never overwritten unasked."""
+
+import fcntl
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import IO, Any
+
+from lambertloss.errors import UserError
+from lambertloss.trainer.config import Recipe, flag, load_recipe
+
+FORMAT = 1  # of the folder, its metrics and its checkpoints
+ENTRIES = ("checkpoints", "model", "eval", "tensorboard", "wandb", "metrics.jsonl", "recipe.toml", "run.json")
+# Any other key would make the queued rollouts or the logged steps mean something else.
+MAY_CHANGE_ON_RESUME = {
+    *(
+        "output_dir",
+        "steps",
+        "data",
+        "encoding",
+        "backend",
+        "sampler",
+        "sampler_batch",
+        "vllm_memory",
+        "grader_workers",
+    ),
+    *("grader_seconds", "learning_rate", "max_grad_norm", "max_skipped_steps", "compute_dtype", "micro_batch_tokens"),
+    *("activation_checkpointing", "cpu_offload", "timeout_minutes", "checkpoint_every", "keep_checkpoints", "loggers"),
+    *("eval_data", "eval_every", "eval_samples", "eval_temperature"),
+}
+
+
+def flush_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_atomically(path: Path, text: str) -> None:
+    partial = path.with_name(path.name + ".partial")
+    partial.write_text(text, encoding="utf-8")
+    flush_to_disk(partial)
+    partial.replace(path)
+
+
+def remove(path: Path) -> None:
+    """A folder loses its name first, so that a kill cannot leave half of it looking whole."""
+    if path.is_dir():
+        doomed = path.with_name(path.name.removesuffix(".removed") + ".removed")
+        if doomed != path:
+            shutil.rmtree(doomed, ignore_errors=True)
+        shutil.rmtree(path.rename(doomed))
+    else:
+        path.unlink(missing_ok=True)
+
+
+def read_versioned(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        version = content["format"]
+    except (ValueError, KeyError, TypeError):
+        raise UserError(f"{path} is damaged; restore it, or remove its folder") from None
+    if version != FORMAT:
+        raise UserError(f"{path} has format {version}, and this lambertloss reads format {FORMAT}; upgrade it")
+    return content
+
+
+def saved_recipe(folder: Path) -> Recipe:
+    if (folder / "run.json").exists():
+        read_versioned(folder / "run.json")
+    return load_recipe(folder / "recipe.toml", {})
+
+
+def check_usable(recipe: Recipe, *, resume: bool, overwrite: bool) -> None:
+    """Writes nothing, so a run that fails to start leaves the folder as it was."""
+    folder = Path(recipe.output_dir)
+    found = [name for name in ENTRIES if (folder / name).exists()]
+    if found and not (folder / "run.json").exists():
+        raise UserError(f"{folder} is not a run's folder but holds {found[0]}; choose another --output-dir")
+    if found and not (resume or overwrite):
+        raise UserError(f"{folder} already holds a run; pass --resume or --overwrite, or choose another --output-dir")
+    if overwrite and any(Path(recipe.model).resolve().is_relative_to((folder / name).resolve()) for name in ENTRIES):
+        raise UserError(f"--overwrite would remove the model {recipe.model}; choose another --output-dir")
+    if resume and (folder / "recipe.toml").exists():
+        for key, was in saved_recipe(folder).model_dump().items():
+            if key not in MAY_CHANGE_ON_RESUME and getattr(recipe, key) != was:
+                raise UserError(f"{folder} was started with {flag(key)} {was}; keep that, or start a new run")
+
+
+def lock(folder: Path) -> IO[str]:
+    """Held until the file is closed or the process ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    file = (folder / ".lock").open("a")
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise UserError(f"another run is writing to {folder}; stop it, or choose another --output-dir") from None
+    except OSError:
+        pass  # some cluster file systems have no locks
+    return file
+
+
+def begin(recipe: Recipe, *, overwrite: bool) -> None:
+    folder = Path(recipe.output_dir)
+    for name in ENTRIES if overwrite else ():
+        remove(folder / name)
+    write_atomically(folder / "run.json", json.dumps({"format": FORMAT}) + "\n")
+    write_atomically(folder / "recipe.toml", recipe.to_toml())

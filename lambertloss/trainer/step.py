@@ -1,0 +1,99 @@
+"""One optimiser step on one batch of groups."""
+
+import math
+import statistics
+from typing import NamedTuple
+
+import torch
+from torch.distributed.tensor import DTensor
+
+from lambertloss.losses import sequence_sum
+from lambertloss.trainer.metrics import Metrics, Stopwatch
+from lambertloss.trainer.objectives import group_advantages, implied_regime, sequence_losses
+from lambertloss.trainer.packing import Pair
+from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.rollouts import Group
+
+
+class Outcome(NamedTuple):
+    """Of one sequence. The last two are sums over its tokens."""
+
+    loss: float
+    log_ratio: float
+    entropy: float
+    distance: float  # |logprob - old logprob|
+
+
+def make_optimizer(policy: Policy) -> torch.optim.Optimizer:
+    recipe = policy.recipe
+    return torch.optim.AdamW(
+        policy.model.parameters(),
+        lr=recipe.learning_rate,
+        betas=(recipe.adam_betas[0], recipe.adam_betas[1]),
+        eps=recipe.adam_eps,
+        weight_decay=recipe.weight_decay,
+        fused=True,  # no temporary copies of the state
+    )
+
+
+def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) -> list[Outcome]:
+    """Leaves the gradient of the mean loss over all ranks' sequences in the parameters."""
+    recipe, world = policy.recipe, policy.world
+    pairs = [Pair(group.prompt, completion) for group in groups for completion in group.completions]
+    old_rows = [row for group in groups for row in group.old_logprobs]
+    rewards = torch.tensor([group.rewards for group in groups]).view(-1, recipe.group_size)
+    advantages = group_advantages(recipe, rewards).flatten().to(world.device)
+    weight = world.size / (recipe.prompts_per_step * recipe.group_size)  # FSDP averages over ranks
+    outcomes: list[Outcome] = []
+    for indices, batch in policy.micro_batches(pairs):
+        with watch("forward"):
+            (logprobs, entropy), cu_seqlens = policy.forward(batch)
+        loss = logprobs[:0].sum()  # a filler only takes part in the collectives
+        if indices:
+            old = torch.tensor([value for index in indices for value in old_rows[index]], device=world.device)
+            losses, log_ratio = sequence_losses(recipe, logprobs, old, advantages[indices], cu_seqlens)
+            loss = losses.sum() * weight
+            sums = (
+                sequence_sum(values.detach(), cu_seqlens=cu_seqlens) for values in (entropy, (logprobs - old).abs())
+            )
+            outcomes += map(Outcome, *(values.tolist() for values in (losses, log_ratio, *sums)))
+        with watch("backward"):
+            loss.backward()
+    return outcomes
+
+
+def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Group], watch: Stopwatch) -> Metrics:
+    outcomes = policy.world.gather_lists(accumulate_gradients(policy, groups, watch))
+    loss = sum(outcome.loss for outcome in outcomes) / len(outcomes)
+    with watch("optimizer"):
+        norm = torch.nn.utils.clip_grad_norm_(policy.model.parameters(), policy.recipe.max_grad_norm or math.inf)
+        grad_norm = (norm.full_tensor() if isinstance(norm, DTensor) else norm).item()
+        # Both figures are global, so every rank decides alike.
+        skipped = not (math.isfinite(loss) and math.isfinite(grad_norm))
+        if not skipped:
+            optimizer.step()
+        optimizer.zero_grad()
+    return {"loss": loss, **_describe(policy, groups, outcomes), "grad_norm": grad_norm, "skipped": skipped}
+
+
+def _describe(policy: Policy, local: list[Group], outcomes: list[Outcome]) -> Metrics:
+    groups = policy.world.gather_lists(local)
+    tokens = sum(len(completion) for group in groups for completion in group.completions)
+    lag = groups[0].step - 1 - groups[0].version
+    if groups[0].mismatch is not None:
+        mismatch = sum(group.mismatch or 0 for group in groups) / tokens
+    else:  # the sampler's own logprobs can be compared only while the weights have not moved
+        mismatch = sum(outcome.distance for outcome in outcomes) / tokens if lag == 0 else math.nan
+    return {
+        "reward": statistics.fmean(reward for group in groups for reward in group.rewards),
+        "entropy": sum(outcome.entropy for outcome in outcomes) / tokens,
+        "lag": lag,
+        "log_ratio": sum(outcome.log_ratio for outcome in outcomes) / len(outcomes),
+        "log_ratio_max": max(abs(outcome.log_ratio) for outcome in outcomes),
+        "mismatch": mismatch,
+        "completion_length": tokens / len(outcomes),
+        "cut_off": sum(group.cut_off for group in groups) / len(outcomes),
+        "grader_timeouts": sum(group.timeouts for group in groups),
+        "regime": implied_regime(policy.recipe, [group.rewards for group in groups]),
+        "tokens": tokens,
+    }

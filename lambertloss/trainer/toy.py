@@ -1,0 +1,88 @@
+"""A task that needs no download: two-digit addition, and a tiny Qwen3 that is warmed up until it is sometimes right."""
+
+import json
+import logging
+import random
+from pathlib import Path
+from typing import Any
+
+import torch
+from tokenizers import Tokenizer, models, pre_tokenizers
+from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
+
+from lambertloss.integrations.hf import fuse_head
+from lambertloss.trainer.run_folder import remove
+
+log = logging.getLogger(__name__)
+WORDS = ["<stop>", "+", "=", "?"]
+HELD_OUT = 500
+WARM_ENOUGH = 0.3  # the chance of a right answer at which the warm-up ends
+MOST_WARM_UP_STEPS = 4000
+
+
+def reward(completion: str, answer: str) -> float:
+    """Each word's first character is a digit, so that all spellings of it count."""
+    return float([word[0] for word in completion.split()] == answer.split())
+
+
+def tiny_model(spellings: int = 1) -> tuple[Any, Any]:
+    """With several `spellings` of each digit the vocabulary gets a long tail, like a real one."""
+    words = WORDS + [f"{digit}~{n}" if n else str(digit) for n in range(spellings) for digit in range(10)]
+    splitter = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token="?"))
+    splitter.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    sizes = {"hidden_size": 64, "intermediate_size": 256, "num_hidden_layers": 2, "max_position_embeddings": 256}
+    heads = {"num_attention_heads": 4, "num_key_value_heads": 4, "head_dim": 32}
+    model = Qwen3ForCausalLM(Qwen3Config(vocab_size=len(words), eos_token_id=0, **sizes, **heads))
+    return model, PreTrainedTokenizerFast(tokenizer_object=splitter, eos_token="<stop>", pad_token="<stop>")
+
+
+def _row(a: int, b: int) -> dict[str, str]:
+    return {"problem": " ".join(f"{a:02d}+{b:02d}="), "answer": " ".join(f"{a + b:03d}")}
+
+
+def _warm_up(model: Any, tokens: torch.Tensor, spellings: int) -> None:
+    """Supervised steps on `tokens`: six of a problem, three digits and the stop."""
+    fuse_head(model)
+    optimizer = torch.optim.AdamW(model.parameters(), lr=2e-3, betas=(0.9, 0.98), fused=True)
+    zipf = 1 / torch.arange(1, spellings + 1) ** 1.5
+    zipf /= zipf.sum()
+    spelling_entropy, recent = -3 * (zipf * zipf.log()).sum(), 0.0
+    for step in range(MOST_WARM_UP_STEPS):
+        batch = tokens[torch.randint(len(tokens), (64,))]
+        batch[:, 6:9] += 10 * torch.multinomial(zipf, 64 * 3, replacement=True).view(64, 3)
+        logprobs = model(input_ids=batch[:, :-1], targets=batch[:, 6:], logits_to_keep=4).logprobs.sum(1)
+        optimizer.zero_grad()
+        (-logprobs.mean()).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.param_groups[0]["lr"] = 2e-3 * min(1, (step + 1) / 50)
+        optimizer.step()
+        recent += 0.3 * ((logprobs.detach().mean() + spelling_entropy).exp().item() - recent)
+        if recent >= WARM_ENOUGH:
+            break
+    log.info("warmed up for %d steps", step + 1)
+
+
+def prepare_task(folder: Path, seed: int = 0, spellings: int = 1) -> dict[str, Any]:
+    """Writes the model and the problems, unless they are there, and returns the recipe keys that train on them."""
+    if not folder.exists():
+        partial = folder.with_name(folder.name + ".partial")
+        remove(partial)
+        torch.manual_seed(seed)
+        model, tokenizer = tiny_model(spellings)
+        # a + b and b + a stay on the same side of the split.
+        sums = random.Random(seed).sample([(a, b) for a in range(100) for b in range(a + 1)], 5050)
+        held_out = [_row(*pair[:: (-1) ** index]) for index, pair in enumerate(sums[:HELD_OUT])]
+        training = [_row(*pair) for a, b in sums[HELD_OUT:] for pair in sorted({(a, b), (b, a)})]
+        texts = [f"{row['problem']} {row['answer']} <stop>" for row in training]
+        _warm_up(model, torch.tensor(tokenizer(texts)["input_ids"]), spellings)
+        model.save_pretrained(partial / "model")
+        tokenizer.save_pretrained(partial / "model")
+        for name, rows in (("train", training), ("held_out", held_out)):
+            (partial / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+        partial.rename(folder)
+    return {
+        **{"model": str(folder / "model"), "data": str(folder / "train.jsonl"), "reward": f"{__name__}:reward"},
+        **{"eval_data": [str(folder / "held_out.jsonl")], "instruction": "", "compute_dtype": "float32"},
+        **{"max_new_tokens": 4, "max_prompt_tokens": 8, "sampler_batch": 1024, "micro_batch_tokens": 512},
+        **{"prompts_per_step": 8, "lag": 32, "beta": 0.1, "learning_rate": 3e-4, "steps": 768, "eval_every": 64},
+    }

@@ -1,0 +1,59 @@
+import inspect
+import os
+
+import numpy as np
+import pytest
+import torch
+from manual import ROOT
+from oracle import random_head
+
+import lambertloss as ll
+
+# The settings of the documented recipe, before verl is first imported.
+for line in (ROOT / "docs/integrations.md").read_text().split("# verl\n")[1].split("```")[1].splitlines():
+    if line.startswith("export "):
+        os.environ.update([line.split()[1].split("=")])
+
+
+def test_verl_finds_the_estimators_and_the_loss():
+    from verl import DataProto
+    from verl.trainer.ppo.core_algos import get_policy_loss_fn
+    from verl.trainer.ppo.ray_trainer import compute_advantage
+    from verl.workers.config import ActorConfig
+
+    mask, rewards = torch.arange(3) < torch.tensor([[3], [1], [2], [3], [2]]), torch.tensor([1.0, 0.5, 0.0, 0.0, 0.0])
+    tensors = {"token_level_rewards": torch.nn.functional.pad(rewards[:, None], (0, 2)), "response_mask": mask.long()}
+    data = DataProto.from_dict(tensors, non_tensors={"uid": np.array(list("ababa"), dtype=object)})
+    for name, function in (("oapl", ll.oapl_advantage), ("lambert", ll.lambert_advantage)):
+        advantages = compute_advantage(data, adv_estimator=name).batch["advantages"]
+        expected = function(rewards, beta=0.01, group_ids=torch.tensor([0, 1, 0, 1, 0]))
+        torch.testing.assert_close(advantages, expected[:, None] * mask)
+
+    config = ActorConfig(strategy="fsdp2", rollout_n=1, ppo_micro_batch_size_per_gpu=1)
+    config.global_batch_info.update(dp_size=2, batch_num_tokens=40, global_batch_size=20, loss_scale_factor=None)
+    new, old = torch.randn(2, 5, 3)
+    arguments = {
+        "old_log_prob": old,
+        "log_prob": new,
+        "advantages": advantages,
+        "response_mask": mask,
+        "config": config,
+    }
+    loss, _ = get_policy_loss_fn("lambert")(**arguments, loss_agg_mode="token-mean", rollout_is_weights=None)
+    torch.testing.assert_close(loss, (0.01 * ((new - old) * mask).sum(1) - expected).square().sum() * 2 / 20)
+    with pytest.raises(ValueError, match="no importance weights"):
+        get_policy_loss_fn("lambert")(**arguments, rollout_is_weights=torch.ones(5, 3))
+
+
+def test_the_fused_function_stands_in_for_verls():
+    from verl.utils.experimental.torch_functional import FusedLinearForPPO
+    from verl.utils.kernel.linear_cross_entropy import LinearCrossEntropy, linear_cross_entropy
+
+    assert linear_cross_entropy.__module__ == "lambertloss.integrations.verl"
+    assert ["ctx", *inspect.signature(linear_cross_entropy).parameters] == list(
+        inspect.signature(LinearCrossEntropy.forward).parameters
+    )
+    hidden, weight, labels = random_head((2, 5), 16, 70)
+    expected = [values.flatten() for values in FusedLinearForPPO()(hidden, weight, labels, 0.7)]
+    torch.testing.assert_close(list(linear_cross_entropy(hidden, weight, labels, 0.7, "none")), expected)
+    torch.testing.assert_close(linear_cross_entropy(hidden, weight, labels, 0.7, "mean")[0], expected[0].mean())

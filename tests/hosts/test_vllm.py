@@ -1,0 +1,79 @@
+"""Real vLLM. Each engine lives in a process of its own."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from manual import ROOT
+from runs import flags, steps_of
+
+ENVIRONMENT = os.environ | {"VLLM_HOST_IP": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
+
+
+def python(*arguments):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], env=ENVIRONMENT, capture_output=True, text=True, timeout=900
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout
+
+
+def test_two_ranks_train_and_vllm_follows_the_exported_model(tiny_task, tmp_path):
+    settings = tiny_task | {"sampler": "vllm", "output_dir": tmp_path, "steps": 7, "temperature": 0.7}
+    launcher = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1")
+    python(*launcher, "-m", "lambertloss", "train", *flags(settings))
+    steps = steps_of(tmp_path)
+    assert [line["lag"] for line in steps] == [0, 1, 2, 0, 1, 2, 0]
+    assert max(line["mismatch"] for line in steps) < 1e-5 and steps[2]["log_ratio_max"] > 0.01
+    python(__file__, tmp_path)
+
+
+def test_the_demo_learns_through_vllm(tmp_path):
+    output = python(
+        "-m", "lambertloss", "demo", "--sampler", "vllm", "--steps", 256, "--eval-every", 0, "--output-dir", tmp_path
+    )
+    before, after = map(float, re.findall(r"([\d.]+)% (?:before|after)", output))
+    assert after > before + 10
+
+
+def check_sync(folder):
+    import torch
+
+    from lambertloss.errors import UserError
+    from lambertloss.trainer.config import load_recipe
+    from lambertloss.trainer.loop import Trainer
+    from lambertloss.trainer.packing import Pair
+    from lambertloss.trainer.rewards import Grader
+    from lambertloss.trainer.samplers import Request
+    from lambertloss.trainer.world import World
+
+    recipe = load_recipe(folder / "recipe.toml", {"model": str(folder / "model"), "max_prompt_tokens": 300})
+    trainer = Trainer(recipe, World(0, 1, torch.device("cpu")), Grader(recipe.reward))
+    policy, sampler, prompt = trainer.policy, trainer.actor.sampler, [5, 6, 7, 8] * 40  # longer than a cache block
+
+    def mismatch(temperature):
+        drawn = sampler.generate(
+            [Request(prompt, seed) for seed in range(16)], max_new_tokens=8, temperature=temperature
+        )
+        assert len({tuple(completion.tokens) for completion in drawn}) > 4  # the model's top_k=1 is not applied
+        assert all(len(c.tokens) == 8 or c.tokens[-1] in (0, 3) for c in drawn)
+        assert not any({0, 3} & set(c.tokens[:-1]) for c in drawn)
+        scores = policy.score([Pair(prompt, completion.tokens) for completion in drawn], temperature=temperature)
+        return max((s.logprobs - torch.tensor(c.logprobs)).abs().max() for s, c in zip(scores, drawn, strict=True))
+
+    assert mismatch(1.0) < 1e-4  # vLLM read the exported folder
+    for _ in range(3):
+        trainer.step()
+    assert mismatch(1.0) > 1e-2 and mismatch(0.7) > 1e-2
+    sampler.load_weights(policy.full_weights(torch.float32))
+    assert mismatch(1.0) < 1e-4 and mismatch(0.7) < 1e-4
+    with pytest.raises(UserError, match=r"no weights for 1 parameters \(model.norm.weight"):
+        sampler.load_weights(pair for pair in policy.full_weights(torch.float32) if pair[0] != "model.norm.weight")
+
+
+if __name__ == "__main__":
+    from pathlib import Path
+
+    check_sync(Path(sys.argv[1]))

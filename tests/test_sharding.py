@@ -1,0 +1,88 @@
+"""The library on two real ranks."""
+
+import copy
+
+import processes
+import pytest
+import torch
+import torch.distributed as dist
+from manual import recipe
+from oracle import differentiate, random_head, relative_error, truth
+from tiny_models import own_logprobs, tiny
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
+from torch.profiler import profile
+
+import lambertloss as ll
+from lambertloss.integrations.hf import fuse_head
+
+
+def data_parallel(world, wrapper, tied):
+    torch.manual_seed(0)
+    model = tiny("qwen3", tie_word_embeddings=tied)
+    alone = copy.deepcopy(model).double()
+    batches = [torch.randint(3, 51, (2, 1 + rank, 5 + 3 * rank)) for rank in range(2)]
+    (sum(own_logprobs(alone, *batch).sum() for batch in batches) / 2).backward()
+
+    if wrapper == "ddp":
+        model = torch.nn.parallel.DistributedDataParallel(fuse_head(model))
+    else:
+        for unit in (*model.model.layers, *([] if tied else [model.lm_head]), fuse_head(model)):
+            fully_shard(unit)
+    with profile() as forward:
+        stats = model(input_ids=batches[world.rank][0], targets=batches[world.rank][1])
+    stats.logprobs.sum().backward()
+    if wrapper == "fsdp":
+        assert sum(event.name == "fsdp::all_gather_copy_in" for event in forward.events()) == 4 - tied  # one a unit
+    for parameter, expected in zip(model.parameters(), alone.parameters(), strict=True):
+        grad = parameter.grad.full_tensor() if isinstance(parameter, DTensor) else parameter.grad
+        assert relative_error(grad, expected.grad) < 1e-4
+
+
+@pytest.mark.parametrize(("wrapper", "tied"), [("ddp", True), ("fsdp", True), ("fsdp", False)])
+def test_ranks_with_different_data_get_one_processs_gradients(wrapper, tied):
+    processes.run(data_parallel, wrapper, tied, ranks=2)
+
+
+def vocabulary_parallel(world):
+    torch.manual_seed(0)
+    hidden, weight, targets = random_head((2, 3), 8, 101)
+    targets[0] = torch.tensor([0, 100, -100])
+    upstream, bias, options = torch.randn(2, 2, 3), torch.randn(101), {"softcap": 5.0, "temperature": 0.7}
+    expected, expected_grads = truth(hidden, weight, targets, upstream, bias=bias, **options)
+
+    def check(stats, grads, rows, gradient):
+        torch.testing.assert_close(tuple(stats), tuple(expected), check_dtype=False, rtol=1e-5, atol=1e-5)
+        for actual, wanted in zip(
+            grads, (expected_grads[0], expected_grads[1][rows], expected_grads[2][rows]), strict=True
+        ):
+            assert relative_error(actual, wanted) < (1e-5 if gradient == "exact" else 0.03)
+
+    mesh = init_device_mesh("cpu", (2,))
+    for gradient in ("exact", "sampled"):
+        for backend, cut in (("native", 70), ("torch", 1), ("native", 101), ("triton", 30)):
+            rows = (slice(cut), slice(cut, None))[world.rank]
+            settings = {"process_group": dist.group.WORLD, "gradient": gradient, "backend": backend, **options}
+            check(
+                *differentiate(ll.token_logprobs, hidden, weight[rows], targets, upstream, bias[rows], **settings),
+                rows,
+                gradient,
+            )
+        sharded = [distribute_tensor(tensor, mesh, [Shard(0)]) for tensor in (weight, bias)]
+        stats, grads = differentiate(
+            ll.token_logprobs, hidden, sharded[0], targets, upstream, sharded[1], gradient=gradient, **options
+        )
+        check(stats, (grads[0], grads[1].full_tensor(), grads[2].full_tensor()), slice(None), gradient)
+
+    with pytest.raises(ValueError, match="same hidden and targets on every rank"):
+        ll.token_logprobs(hidden + world.rank, sharded[0], targets)
+    with pytest.raises(ValueError, match="targets must lie"):
+        ll.token_logprobs(hidden, sharded[0], targets + 1)
+    names = {"ll": ll, "hidden": hidden, "targets": targets, "weight": weight, "mesh": mesh}
+    exec(recipe("docs/integrations.md", "Vocabulary-parallel heads"), names)
+    torch.testing.assert_close(names["stats"], ll.token_logprobs(hidden, weight, targets))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="runs the Triton kernels on CPU ranks, in the interpreter")
+def test_a_head_sharded_by_rows_needs_no_gather():
+    processes.run(vocabulary_parallel, ranks=2)
