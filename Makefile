@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := -m pip install --quiet --no-compile
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard csrc/*)
 
-.PHONY: demo test test-slow test-vllm test-verl lint bench
+.PHONY: demo test test-slow test-vllm test-verl test-a2po lint bench
 
 demo: .venv/.train
 	$(BIN)/lambertloss demo
@@ -20,6 +20,9 @@ test-vllm: .venv-vllm/.ready
 
 test-verl: .venv-verl/.ready
 	.venv-verl/bin/pytest tests/hosts/test_verl.py
+
+test-a2po: .venv/trl-1.14
+	PYTHONPATH=.venv/trl-1.14 $(BIN)/pytest tests/hosts/test_a2po.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -54,7 +57,11 @@ bench: .venv/.dev
 	.venv-vllm/bin/python -m pip uninstall --quiet --yes torchvision torchaudio torchcodec
 	touch $@
 
-# verl needs an older transformers than the rest.
+# verl needs an older transformers than the rest, and imports the last three without declaring them.
 .venv-verl/.ready: .venv-verl/.torch $(BUILD_INPUTS)
-	.venv-verl/bin/python $(INSTALL) --no-build-isolation -e . pytest hypothesis torch==2.13.0 verl==0.9.1
+	.venv-verl/bin/python $(INSTALL) --no-build-isolation -e . pytest hypothesis torch==2.13.0 verl==0.9.1 cachetools uvicorn fastapi
 	touch $@
+
+# TRL 1.20 no longer has the A*-PO trainer that our loss is checked against.
+.venv/trl-1.14: | .venv/.dev
+	$(BIN)/python $(INSTALL) --no-deps --target $@ trl==1.14.0

@@ -51,7 +51,7 @@ def demo(options: Namespace) -> None:
     chosen = make_recipe(flags | {"output_dir": str(folder)}, "flags", strict=False)
     run_folder.check_usable(chosen, resume=False, overwrite=options.overwrite)
     with join_world() as world:
-        log.info("warming up a tiny Qwen3 on two-digit addition")
+        log.info("warming up a tiny Qwen3 on addition")
         task = world.on_first(lambda: toy.prepare_task(folder / f"task-{chosen.seed}", chosen.seed))
         recipe = make_recipe(task | chosen.model_dump(exclude_unset=True), "flags")
         if loop.train(recipe, world, overwrite=options.overwrite) and world.rank == 0:

@@ -92,7 +92,7 @@ def test_messages_and_named_columns(tmp_path):
         ("a.csv", CSV + '"open,4\nmore,5\n', "a.csv:6: a quoted cell is broken"),
         ("a.csv", "problem;answer\nhalf;0,5\n", "a.csv:2: the answer 0,5 is ambiguous"),
         ("a.csv", "problem,answer,Answer\na,1,2\n", "two columns are named 'answer'"),
-        ("a.csv", "problem,answer\nСколько,1\n".encode("cp1251"), "a.csv:2: .*--encoding"),
+        ("a.csv", "problem,answer\nПять,1\n".encode("cp1251"), "a.csv:2: .*--encoding"),
         ("a.csv", "a,1\nb,2\n", "no header"),
         ("a.jsonl", "", "no rows"),
         ("a.parquet", CSV, "not a readable Parquet file"),
@@ -116,7 +116,7 @@ def test_the_data_command_reports_what_it_left_out(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("name", "count", "first"),
     [
-        ("deepscaler_2000.jsonl", 2000, r"\frac{3}{7}"),
+        ("deepscaler_2000.jsonl", 1999, r"\frac{3}{7}"),  # one answer is empty
         ("deepscaler_verl_200.parquet", 200, r"\frac{3}{7}"),
         ("aime25.jsonl", 30, "70"),
         ("amc23.jsonl", 40, "27"),

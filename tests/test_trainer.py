@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import lambertloss as ll
 from lambertloss.cli import main
 from lambertloss.errors import UserError
-from lambertloss.trainer import evaluation, packing
+from lambertloss.trainer import evaluation
 from lambertloss.trainer.config import Objective, Recipe
 from lambertloss.trainer.loop import Trainer, train
 from lambertloss.trainer.packing import Pair
@@ -81,16 +81,14 @@ def test_the_sampler_draws_from_the_distribution_that_the_trainer_scores(tiny_ta
     assert ((seen - expected) ** 2 / expected).sum() < 38  # chi-squared, 15 degrees of freedom, p = 0.001
 
 
-@pytest.mark.parametrize("one_mask_tokens", [0, 1024])
 @pytest.mark.parametrize(("family", "options"), [("qwen3", {}), ("mistral", {"sliding_window": 3})])
-def test_packed_equals_one_by_one(tiny_task, tmp_path, monkeypatch, family, options, one_mask_tokens):
-    monkeypatch.setattr(packing, "_ONE_MASK_TOKENS", one_mask_tokens)
+def test_packed_equals_one_by_one(tiny_task, tmp_path, family, options):
     plain = tiny(family, **options)
     plain.save_pretrained(tmp_path)
     AutoTokenizer.from_pretrained(tiny_task["model"]).save_pretrained(tmp_path)
     policy, at_head = Policy(Recipe(model=str(tmp_path), activation_checkpointing=True), ALONE), []
     policy.model.lm_head.register_forward_pre_hook(lambda _, inputs: at_head.append(inputs[0].shape[1]))
-    pairs = [Pair([4, 5, 6], [7, 8, 9, 2]), Pair([9], [2]), Pair([3] * 5, [6, 7])]
+    pairs = [Pair([4, 5, 6], [7, 8, 9, 2]), Pair([3] * 5, [6, 7]), Pair([9], [2])]
     packed, expected = policy.forward(pairs)[0].logprobs, torch.cat([logprobs_of(plain, *pair) for pair in pairs])
     torch.testing.assert_close(packed, expected)
     assert at_head == [7]

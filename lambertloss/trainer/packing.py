@@ -10,7 +10,6 @@ from transformers import AttentionInterface
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
 PACKED_SDPA = "lambertloss_packed"
-_ONE_MASK_TOKENS = 1024  # up to here one masked call is cheaper than a call for each sequence
 
 
 class Pair(NamedTuple):
@@ -58,31 +57,23 @@ def pack(pairs: Sequence[Pair], device: torch.device) -> tuple[dict[str, Any], T
     return inputs, tensor([itertools.accumulate((len(pair.completion) for pair in pairs), initial=0)])
 
 
-def _mask(lengths: list[int], window: int | None, device: torch.device) -> Tensor | None:
-    if len(lengths) == 1 and (window is None or window >= lengths[0]):
+def _window_mask(length: int, window: int | None, device: torch.device) -> Tensor | None:
+    if window is None or window >= length:
         return None
-    reach = torch.tensor([min(p, (window or p + 1) - 1) for length in lengths for p in range(length)], device=device)
-    positions = torch.arange(len(reach), device=device)
-    return ((positions <= positions[:, None]) & (positions >= (positions - reach)[:, None]))[None, None]
+    return torch.ones(1, 1, length, length, dtype=torch.bool, device=device).tril_().triu_(1 - window)
 
 
 def _packed_attention(
-    module: Any,
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    attention_mask: None,
-    packed_lengths: list[int],
-    **kwargs: Any,
+    module: Any, query: Tensor, key: Tensor, value: Tensor, mask: None, packed_lengths: list[int], **kwargs: Any
 ) -> tuple[Tensor, None]:
-    """Causal SDPA on each sequence: a mask over the whole row would cost the square of the row's length."""
-    runs = [packed_lengths] if query.shape[2] <= _ONE_MASK_TOKENS else [[length] for length in packed_lengths]
-    parts = zip(runs, *(tensor.split([sum(run) for run in runs], 2) for tensor in (query, key, value)), strict=True)
-    window = kwargs.get("sliding_window")
-    outputs = [
-        sdpa_attention_forward(module, *qkv, _mask(run, window, query.device), **kwargs)[0] for run, *qkv in parts
-    ]
-    return torch.cat(outputs, 1), None
+    """Causal SDPA on each run of equally long sequences: a mask over the whole row would cost its length squared."""
+    runs = [(len(list(run)), length) for length, run in itertools.groupby(packed_lengths)]
+    sizes, outputs = [count * length for count, length in runs], []
+    for run, *parts in zip(runs, *(tensor.squeeze(0).split(sizes, 1) for tensor in (query, key, value)), strict=True):
+        batches = (part.unflatten(1, run).transpose(0, 1) for part in parts)  # [sequences, heads, length, size]
+        window = _window_mask(run[1], kwargs.get("sliding_window"), query.device)
+        outputs.append(sdpa_attention_forward(module, *batches, window, **kwargs)[0].flatten(0, 1))
+    return torch.cat(outputs)[None], None
 
 
 AttentionInterface.register(PACKED_SDPA, _packed_attention)

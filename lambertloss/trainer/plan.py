@@ -110,7 +110,8 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
             # With one pass a step, the layers' gradients appear only as the activations go.
             one_pass = sequences * longest.length <= room
             return resting + (max(activations[fused], shard) if one_pass else shard + activations[fused])
-        # Gathered: the embeddings and head, a layer, and the next one twice. In flight: a layer's gradient, also in float32.
+        # Gathered: the embeddings and head, a layer, and the next one twice.
+        # In flight: a layer's gradient, also in float32.
         passing = size * (root + 4 * layer) + 4 * layer + activations[fused]
         return resting + shard + max(passing, (size + 4) * root + 4 * root // gpus)
 

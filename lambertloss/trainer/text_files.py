@@ -52,7 +52,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         if known or (western := _as_western(data)) is None:
             cause = f"byte {data[error.start]:#x} is not {known or 'UTF-8'}"
-            raise UserError(f"{path}:{line}: {cause}; save the file as UTF-8, or name its --encoding") from None
+            raise UserError(f"{path}:{line}: {cause}; save it as UTF-8, or pass --encoding for data") from None
         log.warning("%s:%d: not UTF-8, so read as Windows-1252; pass --encoding if that is wrong", path, line)
         text = western
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,5 +1,6 @@
-"""A task that needs no download: two-digit addition, and a tiny Qwen3 that is warmed up until it is sometimes right."""
+"""A task that needs no download: adding a digit to a three-digit number, and a tiny Qwen3 that is warmed up until it is sometimes right."""
 
+import itertools
 import json
 import logging
 import random
@@ -16,7 +17,7 @@ from lambertloss.trainer.run_folder import remove
 log = logging.getLogger(__name__)
 WORDS = ["<stop>", "+", "=", "?"]
 HELD_OUT = 500
-WARM_ENOUGH = 0.3  # the chance of a right answer at which the warm-up ends
+WARM_ENOUGH = 0.2  # the chance of a right answer at which the warm-up ends
 MOST_WARM_UP_STEPS = 4000
 
 
@@ -30,20 +31,20 @@ def tiny_model(spellings: int = 1) -> tuple[Any, Any]:
     words = WORDS + [f"{digit}~{n}" if n else str(digit) for n in range(spellings) for digit in range(10)]
     splitter = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token="?"))
     splitter.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    sizes = {"hidden_size": 64, "intermediate_size": 256, "num_hidden_layers": 2, "max_position_embeddings": 256}
-    heads = {"num_attention_heads": 4, "num_key_value_heads": 4, "head_dim": 32}
+    sizes = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "max_position_embeddings": 256}
+    heads = {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 32}
     model = Qwen3ForCausalLM(Qwen3Config(vocab_size=len(words), eos_token_id=0, **sizes, **heads))
     return model, PreTrainedTokenizerFast(tokenizer_object=splitter, eos_token="<stop>", pad_token="<stop>")
 
 
 def _row(a: int, b: int) -> dict[str, str]:
-    return {"problem": " ".join(f"{a:02d}+{b:02d}="), "answer": " ".join(f"{a + b:03d}")}
+    return {"problem": " ".join(f"{a:03d}+{b}="), "answer": " ".join(f"{a + b:03d}")}
 
 
 def _warm_up(model: Any, tokens: torch.Tensor, spellings: int) -> None:
     """Supervised steps on `tokens`: six of a problem, three digits and the stop."""
     fuse_head(model)
-    optimizer = torch.optim.AdamW(model.parameters(), lr=2e-3, betas=(0.9, 0.98), fused=True)
+    optimizer = torch.optim.AdamW(model.parameters(), lr=1e-3, betas=(0.9, 0.98), fused=True)
     zipf = 1 / torch.arange(1, spellings + 1) ** 1.5
     zipf /= zipf.sum()
     spelling_entropy, recent = -3 * (zipf * zipf.log()).sum(), 0.0
@@ -54,7 +55,7 @@ def _warm_up(model: Any, tokens: torch.Tensor, spellings: int) -> None:
         optimizer.zero_grad()
         (-logprobs.mean()).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimizer.param_groups[0]["lr"] = 2e-3 * min(1, (step + 1) / 50)
+        optimizer.param_groups[0]["lr"] = 1e-3 * min(1, (step + 1) / 50)
         optimizer.step()
         recent += 0.3 * ((logprobs.detach().mean() + spelling_entropy).exp().item() - recent)
         if recent >= WARM_ENOUGH:
@@ -69,10 +70,10 @@ def prepare_task(folder: Path, seed: int = 0, spellings: int = 1) -> dict[str, A
         remove(partial)
         torch.manual_seed(seed)
         model, tokenizer = tiny_model(spellings)
-        # a + b and b + a stay on the same side of the split.
-        sums = random.Random(seed).sample([(a, b) for a in range(100) for b in range(a + 1)], 5050)
-        held_out = [_row(*pair[:: (-1) ** index]) for index, pair in enumerate(sums[:HELD_OUT])]
-        training = [_row(*pair) for a, b in sums[HELD_OUT:] for pair in sorted({(a, b), (b, a)})]
+        rows = [
+            _row(*pair) for pair in random.Random(seed).sample(list(itertools.product(range(990), range(10))), 9900)
+        ]
+        held_out, training = rows[:HELD_OUT], rows[HELD_OUT:]
         texts = [f"{row['problem']} {row['answer']} <stop>" for row in training]
         _warm_up(model, torch.tensor(tokenizer(texts)["input_ids"]), spellings)
         model.save_pretrained(partial / "model")
@@ -81,8 +82,21 @@ def prepare_task(folder: Path, seed: int = 0, spellings: int = 1) -> dict[str, A
             (partial / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
         partial.rename(folder)
     return {
-        **{"model": str(folder / "model"), "data": str(folder / "train.jsonl"), "reward": f"{__name__}:reward"},
-        **{"eval_data": [str(folder / "held_out.jsonl")], "instruction": "", "compute_dtype": "float32"},
-        **{"max_new_tokens": 4, "max_prompt_tokens": 8, "sampler_batch": 1024, "micro_batch_tokens": 512},
-        **{"prompts_per_step": 8, "lag": 32, "beta": 0.1, "learning_rate": 3e-4, "steps": 768, "eval_every": 64},
+        "model": str(folder / "model"),
+        "data": str(folder / "train.jsonl"),
+        "eval_data": [str(folder / "held_out.jsonl")],
+        "reward": f"{__name__}:reward",
+        "instruction": "",
+        "compute_dtype": "float32",
+        "max_new_tokens": 4,
+        "max_prompt_tokens": 8,
+        "sampler_batch": 1024,
+        "micro_batch_tokens": 1024,
+        "old_logprobs": "sampler",
+        "prompts_per_step": 16,
+        "lag": 16,
+        "beta": 0.3,
+        "learning_rate": 2e-4,
+        "steps": 768,
+        "eval_every": 64,
     }
