@@ -107,7 +107,7 @@ def main() -> None:
 
     options.output_dir.mkdir(parents=True, exist_ok=True)
     file = options.output_dir / "results.json"
-    results = json.loads(file.read_text()) if file.exists() else {"format": 1, "suites": {}}
+    results: dict[str, Any] = json.loads(file.read_text()) if file.exists() else {"format": 1, "suites": {}}
     for suite in options.suites:
         if suite == "avx2" and (DEVICE != "cpu" or "avx2" not in native.instruction_sets()):
             print("avx2: left out, as it needs an x86 CPU run", file=sys.stderr)

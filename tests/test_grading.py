@@ -51,6 +51,8 @@ def grade(grader, completion, *golds):
         (r"\{1, 2\}", r"\boxed{\{2, 1\}}", 1),
         ("x^2 + 2x + 1", r"\boxed{(x+1)^2}", 1),
         ("3", r"\boxed{x = 3}", 1),
+        (r"\div \text{ or } (1001)_2", r"\boxed{\div\, \text{ or } \left(1001\right)_2}", 1),
+        ("12", r"\boxed{1 + 2}", 0),
         ("2e-1", r"\boxed{0.2}", 1),
     ],
 )
@@ -105,7 +107,7 @@ def test_agreement_with_published_labels(grader, public_data):
 def test_gold_answers_are_accepted_and_changed_ones_are_not(grader, public_data):
     names = ("deepscaler_2000", "aime25", "amc23", "minerva", "gsm8k_test")
     problems = [problem for name in names for problem in load_problems(str(public_data / f"{name}.jsonl"))]
-    # The thin space keeps the texts unequal, so that each answer is really parsed and compared.
+    # The thin space keeps the texts unequal, so that the verdict is the worker's.
     grades = grader([rf"\boxed{{{problem.answer}\,}}" for problem in problems], problems)
     refused = [problem.answer for problem, result in zip(problems, grades, strict=True) if not result.reward]
     assert len(refused) <= 0.005 * len(problems), refused

@@ -87,7 +87,9 @@ class _FusedForward:
         outputs: list[Tensor] = []
 
         def fused(hidden: Tensor) -> Tensor:
-            here = {key: value.to(hidden.device) if torch.is_tensor(value) else value for key, value in options.items()}
+            here: dict[str, Any] = {
+                key: value.to(hidden.device) if torch.is_tensor(value) else value for key, value in options.items()
+            }
             here |= {"bias": head.bias, "logit_scale": scale, "softcap": softcap}
             return torch.stack(token_logprobs(hidden, head.weight, targets.to(hidden.device), **here))
 

@@ -100,7 +100,7 @@ def _other_gradient(logits: Tensor, log_masses: Tensor, stats: Tensor, grad_stat
     _, logsumexp, entropy = stats[:, rows, None]
     _, grad_logsumexp, grad_entropy = grad_stats[:, rows, None]
     # Flushed to zero well above the denormal range, where CPU matmuls crawl.
-    q = F.threshold_(log_masses - logsumexp, -60.0, -torch.inf).exp_()
+    q = torch.threshold_(log_masses - logsumexp, -60.0, -torch.inf).exp_()
     surprise = (logits - logsumexp).clamp_(min=EXP_FLOOR).add_(entropy)
     return q.mul_(surprise.mul_(-grad_entropy).add_(grad_logsumexp))
 

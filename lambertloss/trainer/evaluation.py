@@ -84,21 +84,19 @@ def evaluate(actor: Actor, benchmarks: dict[str, list[Prompt]], completions_file
     prompts = [benchmarks[name][row] for name, row, _ in mine]
     attempts = actor.attempt(prompts, [derive_seed(recipe.seed, "eval", *job) for job in mine], recipe.eval_temperature)
     scores = actor.policy.score([attempt.pair for attempt in attempts], temperature=recipe.eval_temperature or 1.0)
-    local = [
+    local: list[dict[str, Any]] = [
         {
-            **{
-                "benchmark": name,
-                "row": row,
-                "sample": sample,
-                "problem": prompt.problem.text,
-                "answer": prompt.problem.answer,
-            },
-            **{"completion": attempt.text, "reward": attempt.grade.reward, "timed_out": attempt.grade.timed_out},
-            **{
-                "tokens": len(attempt.pair.completion),
-                "cut_off": attempt.cut_off,
-                "entropy": stats.entropy.mean().item(),
-            },
+            "benchmark": name,
+            "row": row,
+            "sample": sample,
+            "problem": prompt.problem.text,
+            "answer": prompt.problem.answer,
+            "completion": attempt.text,
+            "reward": attempt.grade.reward,
+            "timed_out": attempt.grade.timed_out,
+            "tokens": len(attempt.pair.completion),
+            "cut_off": attempt.cut_off,
+            "entropy": stats.entropy.mean().item(),
         }
         for (name, row, sample), prompt, attempt, stats in zip(mine, prompts, attempts, scores, strict=True)
     ]

@@ -68,7 +68,14 @@ def _power_of_ten(match: re.Match[str]) -> str:
     return rf"{mantissa} \times 10^{{{int(match.group(2) or match.group(3))}}}"
 
 
+def _layout_free(text: str) -> str:
+    text = re.sub(r"\\[,;:! ]|\\(left|right)(?![a-zA-Z])|~", " ", text.strip("$ "))
+    return re.sub(r"(?<![\d\s])\s+|\s+(?![\d\s])", "", re.sub(r"\\[dt]frac", r"\\frac", text))
+
+
 def is_right(answer: str, golds: list[str]) -> bool:
+    if _layout_free(answer) in map(_layout_free, golds):  # some answers are prose, or notation that does not parse
+        return True
     parsed = _parse(answer)
     return any(math_verify.verify(_parse(gold), parsed, timeout_seconds=None) for gold in golds)
 

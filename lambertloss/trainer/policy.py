@@ -136,7 +136,7 @@ class Policy:
     @torch.no_grad()
     def score(self, pairs: Sequence[Pair], **options: Any) -> list[TokenStats]:
         """Each completion's statistics, on the CPU. All ranks call this together."""
-        scores = {}
+        scores: dict[int, TokenStats] = {}
         for indices, batch in self.micro_batches(pairs):
             lengths = [len(pair.completion) for pair in batch]
             parts = (values.cpu().split(lengths) for values in self.forward(batch, **options)[0])

@@ -72,7 +72,7 @@ class TransformersSampler:
             sorted(range(len(requests)), key=lambda i: len(requests[i].prompt)),
             self.policy.recipe.sampler_batch,
         )
-        done = {}
+        done: dict[int, Completion] = {}
         for start in range(0, len(order), size):
             some = order[start : start + size]
             done.update(zip(some, self._decode([requests[i] for i in some], max_new_tokens, temperature), strict=True))

@@ -1,4 +1,8 @@
-"""A task that needs no download: adding a digit to a three-digit number, and a tiny Qwen3 that is warmed up until it is sometimes right."""
+"""A task that needs no download: adding a digit to a three-digit number, and a tiny Qwen3 that does it sloppily.
+
+The warm-up teaches addition until the model mostly has it, then shows it answers with slips of the pen. That leaves
+room that rewards alone can win back within a minute, on any seed.
+"""
 
 import itertools
 import json
@@ -17,8 +21,9 @@ from lambertloss.trainer.run_folder import remove
 log = logging.getLogger(__name__)
 WORDS = ["<stop>", "+", "=", "?"]
 HELD_OUT = 500
-WARM_ENOUGH = 0.2  # the chance of a right answer at which the warm-up ends
-MOST_WARM_UP_STEPS = 4000
+WARM_ENOUGH = 0.7  # the typical chance of a right answer at which the clean warm-up ends
+MOST_CLEAN_STEPS, SLOPPY_STEPS = 4000, 60
+SLIP_CHANCE = 0.3  # for each digit
 
 
 def reward(completion: str, answer: str) -> float:
@@ -47,20 +52,29 @@ def _warm_up(model: Any, tokens: torch.Tensor, spellings: int) -> None:
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-3, betas=(0.9, 0.98), fused=True)
     zipf = 1 / torch.arange(1, spellings + 1) ** 1.5
     zipf /= zipf.sum()
-    spelling_entropy, recent = -3 * (zipf * zipf.log()).sum(), 0.0
-    for step in range(MOST_WARM_UP_STEPS):
+    spelling_entropy = -3 * (zipf * zipf.log()).sum()
+
+    def step(slip_chance: float) -> float:
         batch = tokens[torch.randint(len(tokens), (64,))]
+        slips = torch.randint(10, (64, 3)) + len(WORDS)
+        batch[:, 6:9] = torch.where(torch.rand(64, 3) < slip_chance, slips, batch[:, 6:9])
         batch[:, 6:9] += 10 * torch.multinomial(zipf, 64 * 3, replacement=True).view(64, 3)
-        logprobs = model(input_ids=batch[:, :-1], targets=batch[:, 6:], logits_to_keep=4).logprobs.sum(1)
+        logprob = model(input_ids=batch[:, :-1], targets=batch[:, 6:], logits_to_keep=4).logprobs.sum(1).mean()
         optimizer.zero_grad()
-        (-logprobs.mean()).backward()
+        (-logprob).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimizer.param_groups[0]["lr"] = 1e-3 * min(1, (step + 1) / 50)
         optimizer.step()
-        recent += 0.3 * ((logprobs.detach().mean() + spelling_entropy).exp().item() - recent)
-        if recent >= WARM_ENOUGH:
-            break
-    log.info("warmed up for %d steps", step + 1)
+        return (logprob + spelling_entropy).exp().item()
+
+    steps, recent = 0, 0.0
+    while recent < WARM_ENOUGH and steps < MOST_CLEAN_STEPS:
+        steps += 1
+        optimizer.param_groups[0]["lr"] = 2e-3 * min(1, steps / 50)
+        recent += 0.2 * (step(0) - recent)
+    optimizer.param_groups[0]["lr"] = 5e-4
+    for _ in range(SLOPPY_STEPS):
+        step(SLIP_CHANCE)
+    log.info("warmed up for %d steps", steps + SLOPPY_STEPS)
 
 
 def prepare_task(folder: Path, seed: int = 0, spellings: int = 1) -> dict[str, Any]:
@@ -97,6 +111,6 @@ def prepare_task(folder: Path, seed: int = 0, spellings: int = 1) -> dict[str, A
         "lag": 16,
         "beta": 0.3,
         "learning_rate": 2e-4,
-        "steps": 768,
-        "eval_every": 64,
+        "steps": 384,
+        "eval_every": 32,
     }
