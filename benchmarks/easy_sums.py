@@ -6,7 +6,7 @@ import re
 
 from benchmarks.smollm2 import CACHE, model_folder
 
-HELD_OUT = 100
+HELD_OUT = 80
 
 
 def reward(completion: str, answer: str) -> float:
@@ -16,7 +16,7 @@ def reward(completion: str, answer: str) -> float:
 
 if __name__ == "__main__":
     model_folder()
-    pairs = random.Random(0).sample([(a, b) for a in range(2, 31) for b in range(2, a + 1)], 435)
+    pairs = random.Random(0).sample([(a, b) for a in range(1, 21) for b in range(1, 11)], 200)
     # A short system message replaces the template's long one.
     system = {"role": "system", "content": "Be brief."}
     for name, some in (("held_out", pairs[:HELD_OUT]), ("train", pairs[HELD_OUT:])):

@@ -50,7 +50,7 @@ class Trainer:
         }
         self.actor, self.optimizer = Actor(self.policy, grader), make_optimizer(self.policy)
         digest = hashlib.sha256(repr([(prompt.problem.text, prompt.problem.answers) for prompt in self.data]).encode())
-        self.progress, self.warned = Progress(digest.hexdigest()), False
+        self.progress, self.warned = Progress(digest.hexdigest()), set[str]()
 
     def step(self) -> Metrics:
         recipe, progress, watch = self.recipe, self.progress, self.actor.watch
@@ -80,13 +80,23 @@ class Trainer:
         results = evaluate(self.actor, self.benchmarks, self.folder / "eval" / f"step-{self.progress.step:06d}.jsonl")
         return as_metrics(results) | {"time_eval": time.perf_counter() - start}
 
+    def _warn_once(self, message: str, *values: object) -> None:
+        if message not in self.warned:
+            self.warned.add(message)
+            log.warning(message, *values)
+
     def check(self, metrics: Metrics) -> None:
-        if metrics["regime"] in ("unstable", "no-solution") and not self.warned:
-            self.warned = True
-            log.warning(
+        if metrics["regime"] in ("unstable", "no-solution"):
+            self._warn_once(
                 "objective %s at beta=%g and G=%d is unstable for these success rates (regime: %s), which tends to "
                 "collapse entropy. Use --objective lambert, or oapl-decoupled with a larger --advantage-beta",
                 *(self.recipe.objective, self.recipe.beta, self.recipe.group_size, metrics["regime"]),
+            )
+        if metrics["mismatch"] > (1e-3 if self.policy.dtype == torch.float32 else 0.2):
+            self._warn_once(
+                "the sampler's logprobs are %.2g a token from the trainer's, more than rounding explains: it may hold "
+                "other weights. Compare with --sampler transformers",
+                metrics["mismatch"],
             )
         if metrics["skipped"]:
             log.warning("step %d was skipped: its loss or gradient is not finite", metrics["step"])

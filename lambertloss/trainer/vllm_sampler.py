@@ -27,8 +27,8 @@ class VllmSampler:
         import vllm
 
         self.vllm, self.stop_ids, self.asleep = vllm, policy.stop_ids, False
+        self.tied = policy.model.get_output_embeddings().weight is policy.model.get_input_embeddings().weight
         length = recipe.max_prompt_tokens + recipe.max_new_tokens
-        threads = torch.get_num_threads()
         self._release_cache()
         self.engine = vllm.LLM(
             recipe.model,
@@ -43,7 +43,6 @@ class VllmSampler:
             enforce_eager=not self.on_gpu,
             **({"enable_sleep_mode": True, "gpu_memory_utilization": recipe.vllm_memory} if self.on_gpu else {}),
         )
-        torch.set_num_threads(threads)
         self.sleep()
 
     def _release_cache(self) -> None:
@@ -69,6 +68,9 @@ class VllmSampler:
         finally:
             del model.load_weights
         refuse_missing("vLLM", missing)
+        # A tied head gets no weights of its own, so vLLM would keep the packed copy that it made of the old ones.
+        if self.tied and (head := getattr(model, "lm_head", None)) is not None:
+            head.quant_method.process_weights_after_loading(head)
         if self.asleep:
             self._release_cache()
             self.engine.wake_up(["kv_cache"])

@@ -2,11 +2,14 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 
 import pytest
 from manual import ROOT
+from transformers import AutoModelForCausalLM
+
 from runs import flags, steps_of
 
 ENVIRONMENT = os.environ | {"VLLM_HOST_IP": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
@@ -21,7 +24,17 @@ def python(*arguments):
 
 
 def test_two_ranks_train_and_vllm_follows_the_exported_model(tiny_task, tmp_path):
-    settings = tiny_task | {"sampler": "vllm", "output_dir": tmp_path, "steps": 7, "temperature": 0.7}
+    # With a tied head, which vLLM's own reload leaves stale on a CPU. The demo's is untied.
+    model = AutoModelForCausalLM.from_pretrained(tiny_task["model"])
+    model.config.tie_word_embeddings, model.lm_head.weight = True, model.model.embed_tokens.weight
+    model.save_pretrained(shutil.copytree(tiny_task["model"], tmp_path / "tied"))
+    settings = tiny_task | {
+        "model": tmp_path / "tied",
+        "sampler": "vllm",
+        "output_dir": tmp_path,
+        "steps": 7,
+        "temperature": 0.7,
+    }
     launcher = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1")
     python(*launcher, "-m", "lambertloss", "train", *flags(settings))
     steps = steps_of(tmp_path)
@@ -35,7 +48,7 @@ def test_the_demo_learns_through_vllm(tmp_path):
         "-m", "lambertloss", "demo", "--sampler", "vllm", "--steps", 192, "--eval-every", 0, "--output-dir", tmp_path
     )
     before, after = map(float, re.findall(r"([\d.]+)% (?:before|after)", output))
-    assert after > before + 10
+    assert after > before + 25 and max(line.get("mismatch") or 0 for line in steps_of(tmp_path)) < 1e-4
 
 
 def check_sync(folder):
