@@ -30,7 +30,8 @@ SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
     "float32": ([Case("float32", "peaked", *shape, "float32") for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
     "avx2": ([Case("avx2", "peaked", *shape) for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
     "sweep": ([Case("sweep", "peaked", *shape) for shape in SWEEP_SHAPES], EVERYONE),
-    "tenfold": ([Case("tenfold", "peaked", 10 * tokens, size) for tokens, size in SHAPES], OURS),
+    # For memory alone. Scratch is sized by the slab, so four slabs of vocabulary show it as well as eighty.
+    "tenfold": ([Case("tenfold", "peaked", 10 * tokens, size, vocab=7680) for tokens, size in SHAPES], OURS),
     "step": ([], ()),
 }
 AVX2 = {

@@ -6,7 +6,6 @@ Run it under torchrun for the sharded formulas.
 import ctypes
 import tempfile
 
-import torch
 from transformers import Qwen3Config, Qwen3ForCausalLM
 
 from lambertloss.trainer.config import Recipe
@@ -31,10 +30,10 @@ def measure(
     config = Qwen3Config(
         vocab_size=vocab, num_attention_heads=hidden_size // 64, num_key_value_heads=2, head_dim=64, **sizes
     )
-    with tempfile.TemporaryDirectory() as folder:
-        torch.manual_seed(0)
-        Qwen3ForCausalLM(config).save_pretrained(folder)
-        tiny_model()[1].save_pretrained(folder)
+    with tempfile.TemporaryDirectory() as own_folder:
+        folder = world.gather(own_folder)[0]
+        world.on_first(lambda: Qwen3ForCausalLM(config).save_pretrained(folder))
+        world.on_first(lambda: tiny_model()[1].save_pretrained(folder))
         lengths = {"max_prompt_tokens": 32, "max_new_tokens": length, "micro_batch_tokens": 2 * (length + 32)}
         settings = {
             "activation_checkpointing": checkpointing,

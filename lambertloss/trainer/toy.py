@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 WORDS = ["<stop>", "+", "=", "?"]
 HELD_OUT = 500
 WARM_ENOUGH = 0.7  # the typical chance of a right answer at which the clean warm-up ends
-MOST_CLEAN_STEPS, SLOPPY_STEPS = 4000, 60
+MOST_CLEAN_STEPS, SLOPPY_STEPS = 1200, 60
 SLIP_CHANCE = 0.3  # for each digit
 
 
