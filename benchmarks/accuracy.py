@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import lambertloss as ll
@@ -53,18 +54,15 @@ def gradient_errors() -> None:
             print(f"| {name} ({len(head[2]):,}) | {method} | {entries[method]:,.0f} | {errors} |", flush=True)
 
 
-def log_ratio_errors() -> None:
-    for hidden_size in (1024, 4096):
-        head = synthetic_head(4096, hidden_size, 151_936, 8, torch.bfloat16)
-        hidden, weight, targets = (tensor.to(DEVICE) for tensor in head)
-        wide = weight.double()
-        blocks = zip(hidden.split(512), targets.split(512), strict=True)
-        old = torch.cat([ll.reference.token_logprobs(rows.double(), wide, ids).logprobs for rows, ids in blocks])
-        out = ll.fused_regression_loss(hidden[None], weight, targets[None], old[None], old[:1], beta=1)
-        print(f"H={hidden_size}: a 4,096-token log-ratio is off by {out.log_ratio.abs().item():.1e} nats", flush=True)
+def log_ratio_error() -> None:
+    hidden, weight, targets = (tensor.to(DEVICE) for tensor in synthetic_head(4096, 1024, 151_936, 8, torch.bfloat16))
+    wide, blocks = weight.double(), zip(hidden.split(512), targets.split(512), strict=True)
+    old = torch.cat([-F.cross_entropy(rows.double() @ wide.T, ids, reduction="none") for rows, ids in blocks])
+    out = ll.fused_regression_loss(hidden[None], weight, targets[None], old[None], old[:1], beta=1)
+    print(f"A 4,096-token log-ratio at H=1024 is off by {out.log_ratio.abs().item():.1e} nats")
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
     gradient_errors()
-    log_ratio_errors()
+    log_ratio_error()

@@ -14,7 +14,7 @@ import pytest
 import torch
 from manual import ROOT
 from oracle import relative_error
-from runs import flags, steps_of, weights_of
+from run_results import flags, steps_of, weights_of
 from transformers import AutoModelForCausalLM
 
 from lambertloss.cli import main

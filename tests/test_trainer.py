@@ -6,7 +6,7 @@ import pytest
 import torch
 from manual import ROOT
 from oracle import relative_error
-from runs import flags, steps_of, weights_of
+from run_results import flags, steps_of, weights_of
 from tiny_models import own_logprobs, tiny
 from transformers import AutoModelForCausalLM, AutoTokenizer
 

@@ -8,9 +8,8 @@ import sys
 
 import pytest
 from manual import ROOT
+from run_results import flags, steps_of
 from transformers import AutoModelForCausalLM
-
-from runs import flags, steps_of
 
 ENVIRONMENT = os.environ | {"VLLM_HOST_IP": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
 
