@@ -62,8 +62,9 @@ def tables(results: dict[str, Any]) -> str:
 
 
 def plot(results: dict[str, Any], file: Path) -> None:
-    figure = Figure(figsize=(11, 6.5), layout="constrained")
-    top, bottom = figure.subplots(2, 2)
+    panel_rows = 1 + ("sweep" in results["suites"])
+    figure = Figure(figsize=(11, 3.3 * panel_rows), layout="constrained")
+    top, *bottom = figure.subplots(panel_rows, 2, squeeze=False)
     for axes, rows in zip(top, _cases(results, "peaked"), strict=False):
         rows = sorted((row for row in rows if "extra_mib" in row), key=lambda row: -row["seconds"])
         colours = [COLOURS[row["name"]] if row["name"] in OURS else "#9aa5ad" for row in rows]
@@ -74,12 +75,11 @@ def plot(results: dict[str, Any], file: Path) -> None:
         figure.suptitle("V=151,936, bfloat16 inputs, " + results["suites"]["peaked"]["machine"]["device"])
     sweep = [row for rows in _cases(results, "sweep") for row in rows if "seconds" in row]
     sweep = [row for row in sweep if row["hidden_size"] == sweep[-1]["hidden_size"]]
-    for axes, key in zip(bottom, ("seconds", "extra_mib"), strict=True):
+    for axes, key in zip(itertools.chain(*bottom), ("seconds", "extra_mib"), strict=False):
         for label in dict.fromkeys(map(_label, sweep)):
             line = [row for row in sweep if _label(row) == label]
             points = [row["tokens"] for row in line], [row[key] for row in line]
             axes.loglog(*points, "o-", label=label, color=COLOURS.get(line[0]["name"]))
             axes.set(xlabel=f"tokens (H={line[0]['hidden_size']})", ylabel=COLUMNS[key][0])
-    if sweep:
-        bottom[0].legend(fontsize=8)
+            axes.legend(fontsize=8)
     figure.savefig(file, dpi=100)

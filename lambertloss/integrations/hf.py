@@ -108,7 +108,7 @@ class _FusedForward:
                 reason = "it changes them after its head in a way that its config does not state as a scale or softcap"
                 raise UnsupportedModelError(self.model, f"{reason}; call lambertloss.token_logprobs yourself")
             self.verified = scale, softcap
-        return TokenStats(*outputs[0].unbind())
+        return TokenStats(*(row.clone() for row in outputs[0]))  # on a view, an in-place op would drop FSDP's hook
 
 
 def _can_run_alone(model: Any) -> bool:
