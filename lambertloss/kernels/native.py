@@ -42,9 +42,9 @@ class _Gradients(ctypes.Structure):
 
 
 def _find(instruction_set: str) -> Path | None:
-    # An editable install keeps built files apart from the sources, under an entry of sys.path.
-    folders = [Path(__file__).parent, *(Path(entry, "lambertloss", "kernels") for entry in sys.path)]
-    paths = (folder / f"liblambertloss_{instruction_set}.so" for folder in folders)
+    # An editable install gives the package a second folder, for built files.
+    folders = sys.modules["lambertloss.kernels"].__path__
+    paths = (Path(folder, f"liblambertloss_{instruction_set}.so") for folder in folders)
     return next((path for path in paths if path.exists()), None)
 
 
