@@ -55,4 +55,4 @@ def matmul_config(arch: str, hidden_dtype: torch.dtype, weight_dtype: torch.dtyp
     if hidden_dtype == torch.float32:
         return FLOAT32
     config = HALF_PRECISION["other" if weight_dtype == torch.float32 else arch]  # float32 tiles take twice the room
-    return config if light else config._replace(BLOCK_V=min(config.BLOCK_V, 128))
+    return config if light else config._replace(BLOCK_V=64 if config is HALF_PRECISION["other"] else 128)
