@@ -71,7 +71,7 @@ def plot(results: dict[str, Any], file: Path) -> None:
         bars = axes.barh([_label(row) for row in rows], [row["seconds"] for row in rows], color=colours)
         axes.bar_label(bars, [f" {row['seconds']:.3g} s, {row['extra_mib']:,.0f} MiB" for row in rows], fontsize=8)
         axes.set(title="{tokens} tokens, H={hidden_size}".format(**rows[0]), xlabel="forward and backward, seconds")
-        axes.margins(x=0.4)
+        axes.margins(x=0.6)
         figure.suptitle("V=151,936, bfloat16 inputs, " + results["suites"]["peaked"]["machine"]["device"])
     sweep = [row for rows in _cases(results, "sweep") for row in rows if "seconds" in row]
     sweep = [row for row in sweep if row["hidden_size"] == sweep[-1]["hidden_size"]]
