@@ -12,6 +12,7 @@ from run_results import flags, steps_of
 from transformers import AutoModelForCausalLM
 
 ENVIRONMENT = os.environ | {"VLLM_HOST_IP": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
+ENVIRONMENT["OMP_NUM_THREADS"] = "1"  # beside other tests, OpenMP's spinning threads slow a tiny model tenfold
 
 
 def python(*arguments):
