@@ -29,6 +29,12 @@ class VllmSampler:
         self.vllm, self.stop_ids, self.asleep = vllm, policy.stop_ids, False
         self.tied = policy.model.get_output_embeddings().weight is policy.model.get_input_embeddings().weight
         length = recipe.max_prompt_tokens + recipe.max_new_tokens
+        gpu_options: dict[str, Any] = {"enable_sleep_mode": True, "gpu_memory_utilization": recipe.vllm_memory}
+        cpu_options: dict[str, Any] = {
+            "enforce_eager": True,
+            "enable_chunked_prefill": False,  # on a CPU, vLLM crashes when it splits the prompt of a seeded request
+            "max_num_batched_tokens": max(4096, length, recipe.sampler_batch),
+        }
         self._release_cache()
         self.engine = vllm.LLM(
             recipe.model,
@@ -40,8 +46,7 @@ class VllmSampler:
             max_num_seqs=recipe.sampler_batch,
             distributed_executor_backend="external_launcher" if policy.world.size > 1 else "uni",
             seed=recipe.seed,
-            enforce_eager=not self.on_gpu,
-            **({"enable_sleep_mode": True, "gpu_memory_utilization": recipe.vllm_memory} if self.on_gpu else {}),
+            **(gpu_options if self.on_gpu else cpu_options),
         )
         self.sleep()
 

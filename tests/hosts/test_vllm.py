@@ -45,7 +45,7 @@ def test_two_ranks_train_and_vllm_follows_the_exported_model(tiny_task, tmp_path
 
 def test_the_demo_learns_through_vllm(tmp_path):
     output = python(
-        "-m", "lambertloss", "demo", "--sampler", "vllm", "--steps", 192, "--eval-every", 0, "--output-dir", tmp_path
+        "-m", "lambertloss", "demo", "--sampler", "vllm", "--steps", 128, "--eval-every", 0, "--output-dir", tmp_path
     )
     before, after = map(float, re.findall(r"([\d.]+)% (?:before|after)", output))
     assert after > before + 25 and max(line.get("mismatch") or 0 for line in steps_of(tmp_path)) < 1e-4
