@@ -69,19 +69,16 @@ def evaluate(options: Namespace) -> None:
     recipe.require("model", "eval_data")
     from lambertloss.trainer import evaluation
     from lambertloss.trainer.policy import Policy
-    from lambertloss.trainer.prompts import make_prompts
     from lambertloss.trainer.rollouts import Actor
 
-    grader = Grader(recipe.reward, workers=recipe.grader_workers, seconds=recipe.grader_seconds)
+    grader = Grader.for_recipe(recipe)
     with contextlib.closing(grader), join_world(recipe.timeout_minutes) as world:
         folder = world.on_first(lambda: _output_folder(flags, "eval"))
         if (folder / "completions.jsonl").exists() and not options.overwrite:
             raise UserError(f"{folder} already holds an evaluation; pass --overwrite, or choose another --output-dir")
         columns = {key: flags[key] for key in ("problem_column", "answer_column", "encoding") if key in flags}
         benchmarks, policy = evaluation.load_benchmarks(recipe, **columns), Policy(recipe, world, trainable=False)
-        prompts = {
-            name: make_prompts(name, problems, policy.tokenizer, recipe) for name, problems in benchmarks.items()
-        }
+        prompts = evaluation.benchmark_prompts(benchmarks, policy)
         results = evaluation.evaluate(Actor(policy, grader), prompts, folder / "completions.jsonl")
         if world.rank == 0:
             content = {"format": run_folder.FORMAT, "results": results, "recipe": recipe.model_dump()}
@@ -139,9 +136,7 @@ def grade(options: Namespace) -> None:
         completions.append(completion)
         problems.append(Problem(row.place, "", answers))
     settings = make_recipe(_flags(options), "flags", strict=False)
-    with contextlib.closing(
-        Grader(settings.reward, workers=settings.grader_workers, seconds=settings.grader_seconds)
-    ) as grader:
+    with contextlib.closing(Grader.for_recipe(settings)) as grader:
         grades = grader(completions, problems)
     lines = filter(None, (line.strip().lstrip("\ufeff") for line in text.split("\n")))
     for line, result in zip(lines, grades, strict=True):

@@ -10,7 +10,8 @@ from lambertloss.errors import UserError
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.data import Problem, load_problems
 from lambertloss.trainer.metrics import Metrics
-from lambertloss.trainer.prompts import Prompt
+from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.prompts import Prompt, make_prompts
 from lambertloss.trainer.rollouts import Actor
 from lambertloss.trainer.schedule import derive_seed
 
@@ -23,6 +24,10 @@ def load_benchmarks(recipe: Recipe, **options: str) -> dict[str, list[Problem]]:
         raise UserError("eval_data names a benchmark twice; remove one")
     names = stems if len(set(stems)) == len(stems) and "mixture" not in stems else recipe.eval_data
     return {name: load_problems(source, **options) for name, source in zip(names, recipe.eval_data, strict=True)}
+
+
+def benchmark_prompts(benchmarks: dict[str, list[Problem]], policy: Policy) -> dict[str, list[Prompt]]:
+    return {name: make_prompts(name, some, policy.tokenizer, policy.recipe) for name, some in benchmarks.items()}
 
 
 def pass_at(k: int, samples: int, right: int) -> float:

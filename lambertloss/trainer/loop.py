@@ -24,7 +24,7 @@ from lambertloss.trainer.checkpoints import (
 )
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.data import load_problems
-from lambertloss.trainer.evaluation import as_metrics, evaluate, load_benchmarks
+from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
 from lambertloss.trainer.memory import peak_memory, reset_peak_memory
 from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog
 from lambertloss.trainer.policy import Policy
@@ -45,9 +45,7 @@ class Trainer:
         problems, benchmarks = load_problems(recipe.data, encoding=recipe.encoding, **columns), load_benchmarks(recipe)
         self.policy = Policy(recipe, world)
         self.data = make_prompts(recipe.data, problems, self.policy.tokenizer, recipe)
-        self.benchmarks = {
-            name: make_prompts(name, some, self.policy.tokenizer, recipe) for name, some in benchmarks.items()
-        }
+        self.benchmarks = benchmark_prompts(benchmarks, self.policy)
         self.actor, self.optimizer = Actor(self.policy, grader), make_optimizer(self.policy)
         digest = hashlib.sha256(repr([(prompt.problem.text, prompt.problem.answers) for prompt in self.data]).encode())
         self.progress, self.warned = Progress(digest.hexdigest()), set[str]()
@@ -188,7 +186,7 @@ def train(recipe: Recipe, world: World, *, resume: bool = False, overwrite: bool
             run_folder.check_usable(recipe, resume=resume, overwrite=overwrite)
 
         world.on_first(claim)
-        grader = Grader(recipe.reward, workers=recipe.grader_workers, seconds=recipe.grader_seconds)
+        grader = Grader.for_recipe(recipe)
         trainer = Trainer(recipe, world, stack.enter_context(contextlib.closing(grader)))
         if resume:
             trainer.resume()

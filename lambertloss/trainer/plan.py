@@ -16,7 +16,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack
-from lambertloss.trainer.policy import compute_dtype, decoder_layers, load_pretrained, prepare_for_training
+from lambertloss.trainer.policy import compute_dtype, decoder_layers, load_pretrained, needs_fsdp, prepare_for_training
 
 GIB = 2**30
 RESERVE = 4 * GIB  # the CUDA context, NCCL, a sleeping vLLM, and fragmentation
@@ -97,7 +97,7 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     total, size, text = sum(p.numel() for p in model.parameters()), dtype.itemsize, config.get_text_config()
     layer_sizes = [sum(p.numel() for p in layer) for layer in layers]
     layer, root = max(layer_sizes, default=0), total - sum(layer_sizes)
-    sharded = gpus > 1 or dtype != torch.float32 or recipe.cpu_offload
+    sharded = needs_fsdp(recipe, gpus, torch.float32, dtype)
     shard = 0 if recipe.cpu_offload else 4 * total // gpus  # one float32 copy
     resting = 3 * shard  # master weights and AdamW's two moments
     scratch = (

@@ -53,6 +53,11 @@ def prepare_for_training(model: Any, recipe: Recipe) -> None:
     _set_training_flags(model)
 
 
+def needs_fsdp(recipe: Recipe, ranks: int, master: torch.dtype, compute: torch.dtype) -> bool:
+    """Mixed precision and offloading go through FSDP on one rank too."""
+    return ranks > 1 or master != compute or recipe.cpu_offload
+
+
 def _cast_parameters(module: nn.Module, dtype: torch.dtype) -> None:
     # Not `module.to`, which would also round buffers such as the rotary frequencies.
     for parameter in module.parameters():
@@ -73,7 +78,7 @@ class Policy:
         )
         prepare_for_training(self.model, recipe)
         master = torch.float32 if trainable else self.dtype
-        self.sharded = world.size > 1 or master != self.dtype or recipe.cpu_offload
+        self.sharded = needs_fsdp(recipe, world.size, master, self.dtype)
         if self.sharded:
             self._shard(master)
         else:

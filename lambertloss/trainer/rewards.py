@@ -13,10 +13,11 @@ import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from lambertloss.errors import UserError
 from lambertloss.trainer.answers import final_answer
+from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.data import Problem
 
 WORKER_MEMORY = 2 << 30
@@ -95,6 +96,10 @@ class Grader:
         self.idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
         for worker in self.workers:
             self.idle.put(worker)
+
+    @classmethod
+    def for_recipe(cls, recipe: Recipe) -> Self:
+        return cls(recipe.reward, workers=recipe.grader_workers, seconds=recipe.grader_seconds)
 
     def __call__(self, completions: Sequence[str], problems: Sequence[Problem]) -> list[Grade]:
         if self.function is not None:

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ class Outcome(NamedTuple):
 
     loss: float
     log_ratio: float
+    tokens: int
     entropy: float
     distance: float  # |logprob - old logprob|
 
@@ -56,7 +58,7 @@ def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) 
             sums = (
                 sequence_sum(values.detach(), cu_seqlens=cu_seqlens) for values in (entropy, (logprobs - old).abs())
             )
-            outcomes += map(Outcome, *(values.tolist() for values in (losses, log_ratio, *sums)))
+            outcomes += map(Outcome, *(values.tolist() for values in (losses, log_ratio, cu_seqlens.diff(), *sums)))
         with watch("backward"):
             loss.backward()
     return outcomes
@@ -77,8 +79,8 @@ def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Gr
 
 
 def _describe(policy: Policy, local: list[Group], outcomes: list[Outcome]) -> Metrics:
-    groups = policy.world.gather_lists(local)
-    tokens = sum(len(completion) for group in groups for completion in group.completions)
+    groups = policy.world.gather_lists([replace(group, prompt=[], completions=[], old_logprobs=[]) for group in local])
+    tokens = sum(outcome.tokens for outcome in outcomes)
     lag = groups[0].step - 1 - groups[0].version
     if groups[0].mismatch is not None:
         mismatch = sum(group.mismatch or 0 for group in groups) / tokens
