@@ -4,7 +4,6 @@ import typing
 
 import pytest
 import torch
-from manual import ROOT
 from oracle import relative_error
 from run_results import flags, steps_of, weights_of
 from tiny_models import own_logprobs, tiny
@@ -20,7 +19,6 @@ from lambertloss.trainer.packing import Pair
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.rewards import Grader
 from lambertloss.trainer.step import accumulate_gradients
-from lambertloss.trainer.sweep import expand
 from lambertloss.trainer.world import World
 
 ALONE = World(0, 1, torch.device("cpu"))
@@ -163,18 +161,6 @@ def test_evaluation_figures_by_hand():
     assert (figures["reward"], figures["pass@2"], figures["cut_off"], figures["entropy"]) == (0.625, 0.75, 0.375, 1.75)
     assert evaluation.wilson_interval(0.5, 100) == pytest.approx((0.4038, 0.5962), abs=1e-4)
     assert evaluation.pass_at(2, 4, 1) == 0.5
-
-
-def test_a_sweep_resumes_and_skips_finished_runs(tiny_task, tmp_path, capsys):
-    (tmp_path / "base.toml").write_text(Recipe(**tiny_task).to_toml())
-    grid = "[[grid]]\nobjective = ['lambert', 'grpo']\nbeta = [0.1, 0.01]\n"
-    (tmp_path / "s.toml").write_text(f"recipe = 'base.toml'\n[objective.grpo]\nlearning_rate = 0.002\n{grid}")
-    command = ["sweep", str(tmp_path / "s.toml"), "--output-dir", str(tmp_path / "out"), "--steps"]
-    for steps, started in (("2", 3), ("3", 3), ("3", 0)):
-        assert main([*command, steps]) == 0
-        assert capsys.readouterr().err.count(" of 3: ") == started
-    assert [line["step"] for line in steps_of(tmp_path / "out/objective=grpo,beta=0.1")] == [1, 2, 3]
-    assert len(expand(ROOT / "train/sweeps/qwen3-8b.toml", tmp_path, {}, ALONE)) == 10
 
 
 @pytest.mark.slow

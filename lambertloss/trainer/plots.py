@@ -36,12 +36,9 @@ def _group(paths: list[Path]) -> _Runs:
         label = ", ".join([recipe["objective"], *(f"{key}={recipe[key]}" for key in varied)])
         if not (lines := read_metrics(folder / "metrics.jsonl")):
             continue
-        # GRPO has no beta, so it stands in every panel of its lag.
-        panels = (
-            [other for other in recipes if other.get("lag") == recipe.get("lag")]
-            if label.startswith("grpo")
-            else [recipe]
-        )
+        panels = [recipe]
+        if recipe["objective"] == "grpo":  # it has no beta, so it joins the others' panels of its lag
+            panels = [o for o in recipes if o["objective"] != "grpo" and o.get("lag") == recipe.get("lag")] or panels
         for panel in {tuple(other.get(key, 0) for key in _PANEL_KEYS) for other in panels}:
             grouped[panel][label].append(lines)
     if not grouped:

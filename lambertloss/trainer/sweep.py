@@ -3,50 +3,67 @@
 import itertools
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from lambertloss.errors import UserError
 from lambertloss.trainer import run_folder
-from lambertloss.trainer.config import Recipe, make_recipe, read_toml
+from lambertloss.trainer.config import Objective, Recipe, make_recipe, read_toml
 from lambertloss.trainer.loop import train
 from lambertloss.trainer.metrics import read_metrics
-from lambertloss.trainer.toy import prepare_task
+from lambertloss.trainer.toy import MOST_CLEAN_STEPS, prepare_task
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)
-KEYS = ("recipe", "toy", "set", "objective", "grid")
 
 
-def _points(path: Path, sweep: dict[str, Any]) -> list[dict[str, Any]]:
-    if unknown := sweep.keys() - KEYS:
-        raise UserError(f"{path}: unknown key {min(unknown)}; a sweep has {', '.join(KEYS)}")
-    grids = sweep.get("grid")
-    if not isinstance(grids, list) or not all(
-        isinstance(g, dict) and all(isinstance(v, list) for v in g.values()) for g in grids
-    ):
-        raise UserError(f"{path}: a sweep needs [[grid]] tables whose values are lists")
-    return [dict(zip(grid, values, strict=True)) for grid in grids for values in itertools.product(*grid.values())]
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class ToyTask(_Table):
+    seed: int = Field(0, ge=0)
+    spellings: int = Field(1, ge=1)
+    most_clean_steps: int = Field(MOST_CLEAN_STEPS, ge=0)
+
+
+class Sweep(_Table):
+    recipe: str = ""
+    toy: ToyTask | None = None
+    set: dict[str, Any] = {}
+    objective: dict[Objective, dict[str, Any]] = {}
+    grid: list[dict[str, Annotated[list[Any], Field(min_length=1)]]] = Field(min_length=1)
+
+
+def _read_sweep(path: Path) -> Sweep:
+    try:
+        return Sweep.model_validate(read_toml(path))
+    except ValidationError as error:
+        faults = "; ".join(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
+        raise UserError(
+            f"{path}: {faults}. A sweep has a recipe or [toy], [set], [objective.NAME], and [[grid]] tables of lists"
+        ) from None
 
 
 def expand(path: Path, folder: Path, flags: dict[str, Any], world: World) -> list[Recipe]:
     """Later wins: the toy task, the recipe, [set], [objective.NAME], the grid, the flags."""
-    sweep = read_toml(path)
-    points = _points(path, sweep)
-    base = (read_toml(path.parent / sweep["recipe"]) if "recipe" in sweep else {}) | sweep.get("set", {})
+    sweep = _read_sweep(path)
+    points = [dict(zip(grid, row, strict=True)) for grid in sweep.grid for row in itertools.product(*grid.values())]
+    base = (read_toml(path.parent / sweep.recipe) if sweep.recipe else {}) | sweep.set
 
     def resolve(start: dict[str, Any], point: dict[str, Any]) -> Recipe:
-        objective = (base | point).get("objective", "lambert")
+        objective = make_recipe(base | point, str(path)).objective
         point = {key: value for key, value in point.items() if (objective, key) != ("grpo", "beta")}
-        values = make_recipe(
-            start | base | sweep.get("objective", {}).get(objective, {}) | point, str(path)
-        ).model_dump()
+        values = make_recipe(start | base | sweep.objective.get(objective, {}) | point, str(path)).model_dump()
         values |= flags
         name = ",".join(f"{key}={values[key]}" for key in dict.fromkeys(itertools.chain(*points))).replace("/", "_")
         return make_recipe(values | {"output_dir": str(folder / name)}, "flags", strict=False)
 
     for point in points:
         resolve({}, point)  # a mistake shows before any warm-up
-    start = world.on_first(lambda: prepare_task(folder / "task", **sweep["toy"])) if "toy" in sweep else {}
+    toy = sweep.toy.model_dump() if sweep.toy else None
+    start = world.on_first(lambda: prepare_task(folder / "task", **toy)) if toy else {}
     return list({recipe.output_dir: recipe for recipe in (resolve(start, point) for point in points)}.values())
 
 

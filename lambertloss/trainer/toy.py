@@ -15,8 +15,9 @@ import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
+from lambertloss.errors import UserError
 from lambertloss.integrations.hf import fuse_head
-from lambertloss.trainer.run_folder import remove
+from lambertloss.trainer.run_folder import FORMAT, read_versioned, remove
 
 log = logging.getLogger(__name__)
 WORDS = ["<stop>", "+", "=", "?"]
@@ -46,7 +47,7 @@ def _row(a: int, b: int) -> dict[str, str]:
     return {"problem": " ".join(f"{a:03d}+{b}="), "answer": " ".join(f"{a + b:03d}")}
 
 
-def _warm_up(model: Any, tokens: torch.Tensor, spellings: int) -> None:
+def _warm_up(model: Any, tokens: torch.Tensor, spellings: int, most_clean_steps: int) -> None:
     """Supervised steps on `tokens`: six of a problem, three digits and the stop."""
     fuse_head(model)
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-3, betas=(0.9, 0.98), fused=True)
@@ -67,7 +68,7 @@ def _warm_up(model: Any, tokens: torch.Tensor, spellings: int) -> None:
         return (logprob + spelling_entropy).exp().item()
 
     steps, recent = 0, 0.0
-    while recent < WARM_ENOUGH and steps < MOST_CLEAN_STEPS:
+    while recent < WARM_ENOUGH and steps < most_clean_steps:
         steps += 1
         optimizer.param_groups[0]["lr"] = 2e-3 * min(1, steps / 50)
         recent += 0.2 * (step(0) - recent)
@@ -77,8 +78,13 @@ def _warm_up(model: Any, tokens: torch.Tensor, spellings: int) -> None:
     log.info("warmed up for %d steps", steps + SLOPPY_STEPS)
 
 
-def prepare_task(folder: Path, seed: int = 0, spellings: int = 1) -> dict[str, Any]:
+def prepare_task(
+    folder: Path, seed: int = 0, spellings: int = 1, most_clean_steps: int = MOST_CLEAN_STEPS
+) -> dict[str, Any]:
     """Writes the model and the problems, unless they are there, and returns the recipe keys that train on them."""
+    settings = {"format": FORMAT, "seed": seed, "spellings": spellings, "most_clean_steps": most_clean_steps}
+    if (folder / "task.json").exists() and (saved := read_versioned(folder / "task.json")) != settings:
+        raise UserError(f"{folder} was made with other settings, {saved}; keep those, or choose another --output-dir")
     if not folder.exists():
         partial = folder.with_name(folder.name + ".partial")
         remove(partial)
@@ -89,11 +95,12 @@ def prepare_task(folder: Path, seed: int = 0, spellings: int = 1) -> dict[str, A
         ]
         held_out, training = rows[:HELD_OUT], rows[HELD_OUT:]
         texts = [f"{row['problem']} {row['answer']} <stop>" for row in training]
-        _warm_up(model, torch.tensor(tokenizer(texts)["input_ids"]), spellings)
+        _warm_up(model, torch.tensor(tokenizer(texts)["input_ids"]), spellings, most_clean_steps)
         model.save_pretrained(partial / "model")
         tokenizer.save_pretrained(partial / "model")
         for name, rows in (("train", training), ("held_out", held_out)):
             (partial / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+        (partial / "task.json").write_text(json.dumps(settings) + "\n")
         partial.rename(folder)
     return {
         "model": str(folder / "model"),
