@@ -116,6 +116,18 @@ def test_every_objective_learns_and_logs_its_regime(tiny_task, objective, caplog
     assert caplog.text.count("Use --objective lambert") == (objective == "oapl")
 
 
+def test_head_adam_eps_damps_the_head_alone(tiny_task):
+    start = AutoModelForCausalLM.from_pretrained(tiny_task["model"]).state_dict()
+    moves = []
+    for head_adam_eps in (0.0, 1e3):
+        trainer = make_trainer(tiny_task, head_adam_eps=head_adam_eps)
+        trainer.step()
+        moves.append({name: value - start[name] for name, value in trainer.policy.model.state_dict().items()})
+    plain, damped = (move.pop("lm_head.weight").abs().max() for move in moves)
+    assert plain == pytest.approx(tiny_task["learning_rate"], rel=1e-3) and damped < plain / 1000
+    torch.testing.assert_close(*moves, rtol=0, atol=0)
+
+
 def test_a_lasting_non_finite_loss_changes_nothing_and_stops_the_run(tiny_task, tmp_path):
     settings = tiny_task | {"reward": "reward_functions:huge", "output_dir": str(tmp_path), "max_skipped_steps": 3}
     with pytest.raises(UserError, match="not finite for 3 steps in a row"):

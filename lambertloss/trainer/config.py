@@ -63,6 +63,7 @@ class Recipe(BaseModel):
     learning_rate: float = Field(1e-6, gt=0, description="AdamW's")
     adam_betas: list[float] = Field([0.9, 0.999], min_length=2, max_length=2, description="AdamW's")
     adam_eps: float = Field(1e-8, gt=0, description="AdamW's")
+    head_adam_eps: float = Field(0.0, ge=0, description="for the head's weight, tied or not; 0: the same as adam_eps")
     weight_decay: float = Field(0.0, ge=0, description="AdamW's")
     max_grad_norm: float = Field(1.0, ge=0, description="gradient clipping; 0 turns it off")
     max_skipped_steps: int = Field(5, ge=1, description="this many non-finite steps in a row stop the run")

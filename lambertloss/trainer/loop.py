@@ -87,7 +87,7 @@ class Trainer:
         if metrics["regime"] in ("unstable", "no-solution"):
             self._warn_once(
                 "objective %s at beta=%g and G=%d is unstable for these success rates (regime: %s), which tends to "
-                "collapse entropy. Use --objective lambert, or oapl-decoupled with a larger --advantage-beta",
+                "collapse reward or entropy. Use --objective lambert, or oapl-decoupled with a larger --advantage-beta",
                 *(self.recipe.objective, self.recipe.beta, self.recipe.group_size, metrics["regime"]),
             )
         if metrics["mismatch"] > (1e-3 if self.policy.dtype == torch.float32 else 0.2):

@@ -1,5 +1,6 @@
 """Reward and entropy of runs: a column for each beta and lag, a colour for each other setting, a band over seeds."""
 
+import math
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,10 @@ def _find_runs(paths: list[Path]) -> list[Path]:
     return runs
 
 
+def _setting(key: str, value: object) -> str:
+    return f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}"
+
+
 def _group(paths: list[Path]) -> _Runs:
     folders = _find_runs(paths)
     recipes = [saved_recipe(f).model_dump() if (f / "recipe.toml").exists() else {"objective": f.name} for f in folders]
@@ -33,7 +38,7 @@ def _group(paths: list[Path]) -> _Runs:
     for folder, recipe in zip(folders, recipes, strict=True):
         peers = [other for other in recipes if other["objective"] == recipe["objective"]]
         varied = [key for key in recipe if key not in ignored and any(other.get(key) != recipe[key] for other in peers)]
-        label = ", ".join([recipe["objective"], *(f"{key}={recipe[key]}" for key in varied)])
+        label = ", ".join([recipe["objective"], *(_setting(key, recipe[key]) for key in varied)])
         if not (lines := read_metrics(folder / "metrics.jsonl")):
             continue
         panels = [recipe]
@@ -62,7 +67,9 @@ def _curves(seeds: list[list[Metrics]], key: str) -> tuple[list[int], np.ndarray
 def plot_runs(paths: list[Path], file: Path) -> None:
     grouped = _group(paths)
     labels = sorted({label for runs in grouped.values() for label in runs})
-    figure = Figure(figsize=(max(6, 2.9 * len(grouped)), 5.5), layout="constrained")
+    width = max(7, 2.9 * len(grouped))
+    legend_columns = max(1, int(width / (0.8 + 0.08 * max(map(len, labels)))))  # inches for a line and its letters
+    figure = Figure(figsize=(width, 5.2 + 0.22 * math.ceil(len(labels) / legend_columns)), layout="constrained")
     grid = figure.subplots(2, len(grouped), sharex=True, sharey="row", squeeze=False)
     handles = {}
     for column, ((lag, beta), runs) in zip(grid.T, grouped.items(), strict=True):
@@ -76,7 +83,8 @@ def plot_runs(paths: list[Path], file: Path) -> None:
             axes.label_outer()
         column[0].set_title(f"beta={beta:g}, L={lag}" if beta else "")
         column[1].set_xlabel("step")
-    figure.legend([handles[label] for label in labels], labels, loc="outside lower center", ncols=4, frameon=False)
+    lines = [handles[label] for label in labels]
+    figure.legend(lines, labels, loc="outside lower center", ncols=legend_columns, frameon=False)
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=100)
 

@@ -27,9 +27,10 @@ class Outcome(NamedTuple):
 
 
 def make_optimizer(policy: Policy) -> torch.optim.Optimizer:
-    recipe = policy.recipe
+    recipe, head = policy.recipe, policy.model.get_output_embeddings().weight
+    body = [parameter for parameter in policy.model.parameters() if parameter is not head]
     return torch.optim.AdamW(
-        policy.model.parameters(),
+        [{"params": body}, {"params": [head], "eps": recipe.head_adam_eps or recipe.adam_eps}],
         lr=recipe.learning_rate,
         betas=(recipe.adam_betas[0], recipe.adam_betas[1]),
         eps=recipe.adam_eps,
