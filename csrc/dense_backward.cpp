@@ -3,22 +3,84 @@
 
 namespace {
 
-// Turns a tile of products into the gradient by those products, at out[row * stride + col].
-void logit_gradient(const Head head, const Tokens& tokens, const Upstream& upstream, const Tile& tile,
-                    int64_t slab_start, int64_t first_token, float* out, int64_t stride) {
-  for (int r = 0; r < tile.rows; ++r) {
-    const int64_t index = slab_start + tile.row + r;
-    for (int c = 0; c < tile.cols; c += LANES) {
-      const int64_t token = first_token + tile.col + c;
-      const Logits logits = transform(head, load(tile.at(r, c)), index, load(&tokens.inverse_temperature[token]));
-      const Vec log_q = at_least(logits.value - load(&upstream.logsumexp[token]), splat(EXP_FLOOR));
-      const Vec other = vexp(log_q) * (load(&upstream.grad_logsumexp[token]) -
-                                       load(&upstream.grad_entropy[token]) * (log_q + load(&upstream.entropy[token])));
-      const Vec grad = load<IntVec>(&tokens.targets[token]) == int32_t(index) ? load(&upstream.grad_target[token]) : other;
-      store(out + (tile.row + r) * stride + tile.col + c, grad * logits.slope);
+// The gradient by the products of one slab and one chunk of tokens. Its tiles go straight from the matmul's epilogue
+// into the layouts that the next two matmuls read.
+class LogitGradient {
+ public:
+  Packed by_row, by_token;  // the left operands of dW and of dH
+
+  LogitGradient(const Head& head, const Tokens& tokens, const Upstream& upstream, const Gradients& grads)
+      : head_(head), tokens_(tokens), upstream_(upstream), grads_(grads) {}
+
+  void begin(const Rows& weight, const Rows& hidden) {
+    slab_start_ = weight.first;
+    slab_rows_ = weight.count;
+    first_token_ = hidden.first;
+    if (grads_.weight.data) by_row.resize(Side::LEFT, weight.count, hidden.count);
+    if (grads_.hidden.data) by_token.resize(Side::LEFT, hidden.count, weight.count);
+    if (grads_.bias) row_sums_.assign(ceil_div(hidden.count, TILE_COLS) * slab_rows_, 0);
+  }
+
+  void absorb(const Tile& tile) {
+    for (int c = 0; c < tile.cols; c += LANES)
+      for (int r = 0; r < tile.rows; r += LANES) {
+        Vec square[LANES];
+        differentiate(tile, r, c, square);
+        if (grads_.bias)
+          for (int i = 0; i < std::min(LANES, tile.rows - r); ++i) {
+            double& sum = row_sums_[tile.col / TILE_COLS * slab_rows_ + tile.row + r + i];
+            for (int lane = 0; lane < LANES; ++lane) sum += square[i][lane];
+          }
+        if (grads_.weight.data) by_row.put(tile.row + r, tile.col + c, square);
+        if (grads_.hidden.data) {
+          transpose(square);
+          by_token.put(tile.col + c, tile.row + r, square);
+        }
+      }
+  }
+
+  // In a fixed order, whichever tile finished first.
+  void add_to_bias() const {
+    for (int64_t row = 0; row < slab_rows_; ++row) {
+      double sum = 0;
+      for (size_t part = row; part < row_sums_.size(); part += slab_rows_) sum += row_sums_[part];
+      grads_.bias[slab_start_ + row] += float(sum);
     }
   }
-}
+
+ private:
+  // The square at (r, c) of a tile, with zeros past its edges.
+  void differentiate(const Tile& tile, int r, int c, Vec (&square)[LANES]) const {
+    const Head head = head_;  // a copy, which the stores below cannot alias
+    const int64_t token = first_token_ + tile.col + c, index = slab_start_ + tile.row + r;
+    const Vec inverse_temperature = load(&tokens_.inverse_temperature[token]);
+    const Vec logsumexp = load(&upstream_.logsumexp[token]), entropy = load(&upstream_.entropy[token]);
+    const Vec grad_target = load(&upstream_.grad_target[token]), grad_entropy = load(&upstream_.grad_entropy[token]);
+    const Vec grad_logsumexp = load(&upstream_.grad_logsumexp[token]);
+    const IntVec targets = load<IntVec>(&tokens_.targets[token]);
+    IntVec cols;
+    for (int lane = 0; lane < LANES; ++lane) cols[lane] = c + lane;
+    const IntVec inside = cols < tile.cols;
+    const float* products = tile.at(r, c);
+    const int rows = std::min(LANES, tile.rows - r);
+
+    for (int i = 0; i < rows; ++i) {
+      const Logits logits = transform(head, load(products + i * PANEL), index + i, inverse_temperature);
+      const Vec log_q = at_least(logits.value - logsumexp, splat(EXP_FLOOR));
+      const Vec other = vexp(log_q) * (grad_logsumexp - grad_entropy * (log_q + entropy));
+      const Vec grad = (targets == int32_t(index + i) ? grad_target : other) * logits.slope;
+      square[i] = bits_as<Vec>(bits_as<IntVec>(grad) & inside);
+    }
+    std::fill(square + rows, square + LANES, Vec{});
+  }
+
+  const Head& head_;
+  const Tokens& tokens_;
+  const Upstream& upstream_;
+  const Gradients& grads_;
+  int64_t slab_start_ = 0, slab_rows_ = 0, first_token_ = 0;
+  std::vector<double> row_sums_;  // [column of tiles][row]
+};
 
 // Adds a tile to float32 sums[row][col]; the last addition goes to `finish` instead.
 template <class Finish>
@@ -53,11 +115,10 @@ void dense_backward(const Head& head, const float* stats, const float* grad_stat
   const int64_t chunk = part_length(tokens.count, hidden_size, PANEL);
   const int64_t slab = part_length(vocab, hidden_size, TILE_ROWS);
   const bool one_chunk = chunk >= tokens.count;
-  const int64_t stride = chunk + 16;  // off a power of two, whose rows would share cache sets
   Team team(useful_threads(head, tokens));
   Multiplier multiplier(team);
-  Packed weight_left, weight_right, hidden_for_logits, hidden_for_weight, grad_left;
-  Buffer<float> grad_logits(slab * stride);
+  Packed weight_left, weight_right, hidden_for_logits, hidden_for_weight;
+  LogitGradient grad(head, tokens, upstream, grads);
   Buffer<float> hidden_sums(grads.hidden.data && slab < vocab ? tokens.count * hidden_size : 0);
   Buffer<float> weight_sums(grads.weight.data && !one_chunk ? slab * hidden_size : 0);
   prefer_huge_pages(grads.weight);
@@ -73,20 +134,12 @@ void dense_backward(const Head& head, const float* stats, const float* grad_stat
         hidden_for_logits.pack(team, Side::RIGHT, hidden, Sum::OVER_COLS);
         if (grads.weight.data) hidden_for_weight.pack(team, Side::RIGHT, hidden, Sum::OVER_ROWS);
       }
-      multiplier.multiply(weight_left, hidden_for_logits, [&](const Tile& tile) {
-        logit_gradient(head, tokens, upstream, tile, start, first, grad_logits.get(), stride);
-      });
-      const Rows grad{{grad_logits.get(), FLOAT32, weight.count, hidden.count, stride, 1}, 0, weight.count};
+      grad.begin(weight, hidden);
+      multiplier.multiply(weight_left, hidden_for_logits, [&](const Tile& tile) { grad.absorb(tile); });
 
-      if (grads.bias)
-        team.run(weight.count, [&](int64_t row, int) {
-          double sum = 0;
-          for (int64_t token = 0; token < hidden.count; ++token) sum += grad_logits.get()[row * stride + token];
-          grads.bias[start + row] += float(sum);
-        });
+      if (grads.bias) grad.add_to_bias();
       if (grads.weight.data) {
-        grad_left.pack(team, Side::LEFT, grad, Sum::OVER_COLS);
-        multiplier.multiply(grad_left, hidden_for_weight, [&](const Tile& tile) {
+        multiplier.multiply(grad.by_row, hidden_for_weight, [&](const Tile& tile) {
           add_tile(tile, weight_sums.get(), hidden_size, first == 0, first + chunk >= tokens.count,
                    [&](int64_t row, const float* values) {
                      write_row(grads.weight, start + row, tile.col, tile.cols, values);
@@ -94,9 +147,8 @@ void dense_backward(const Head& head, const float* stats, const float* grad_stat
         });
       }
       if (grads.hidden.data) {
-        grad_left.pack(team, Side::LEFT, grad, Sum::OVER_ROWS);
         float* sums = slab < vocab ? hidden_sums.get() + first * hidden_size : nullptr;
-        multiplier.multiply(grad_left, weight_right, [&](const Tile& tile) {
+        multiplier.multiply(grad.by_token, weight_right, [&](const Tile& tile) {
           add_tile(tile, sums, hidden_size, start == 0, start + slab >= vocab, [&](int64_t row, const float* values) {
             write_row(grads.hidden, tokens.rows[first + row], tile.col, tile.cols, values);
           });

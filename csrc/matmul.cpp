@@ -10,6 +10,10 @@ inline Vec multiply_add(Vec sum, Vec left, Vec right) {
   return sum + second(left) * second(right) + first(left) * first(right);
 #elif defined(LAMBERTLOSS_BF16_PAIRS)
   return _mm512_dpbf16_ps(sum, (__m512bh)left, (__m512bh)right);
+#elif defined(__FMA__) && defined(__x86_64__)
+  // Left to itself, the compiler moves sums between registers, and this loop is short of issue slots.
+  asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(left), "v"(right));
+  return sum;
 #else
   return sum + left * right;
 #endif
@@ -27,8 +31,8 @@ constexpr int WORDS_PER_PREFETCH = 4;
 
 // Each block sums from zero and is then added to the tile, which also keeps rounding errors short.
 // `upcoming` is memory that the next block will need: fetching it meanwhile hides the slow caches.
-__attribute__((noinline)) void micro_kernel(const float* left, const float* right, int words, float* out, bool first,
-                                            const char* upcoming, int upcoming_step) {
+__attribute__((always_inline)) inline void micro_kernel(const float* left, const float* right, int words, float* out,
+                                                        bool first, const char* upcoming, int upcoming_step) {
   Vec sums[MICRO_ROWS][VECTORS] = {};
   auto step = [&](int word) {
     Vec rights[VECTORS];
@@ -74,13 +78,19 @@ void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
     const char* upcoming[2] = {
         reinterpret_cast<const char*>(last ? left.at(0, tile.row + tile.rows) : left.at(block + 1, tile.row)),
         reinterpret_cast<const char*>(right.at(last ? 0 : block + 1, tile.col))};
-    int turn = 0;
-    for (int c = 0; c < tile.cols; c += PANEL)
-      for (int r = 0; r < tile.rows; r += MICRO_ROWS, turn ^= 1) {
-        micro_kernel(left.at(block, tile.row + r), right.at(block, tile.col + c), left.words_in(block), tile.at(r, c),
-                     block == 0, upcoming[turn], steps[turn]);
-        upcoming[turn] += steps[turn] * PREFETCHES;
+    const int words = left.words_in(block);
+    const char *fetch = upcoming[0], *other_fetch = upcoming[1];
+    int step = steps[0], other_step = steps[1];
+    for (int c = 0; c < tile.cols; c += PANEL) {
+      const float *lines = left.at(block, tile.row), *panel = right.at(block, tile.col + c);
+      float* out = tile.at(0, c);
+      for (int r = 0; r < row_steps; ++r, lines += MICRO_ROWS * BLOCK_WORDS, out += MICRO_ROWS * PANEL) {
+        micro_kernel(lines, panel, words, out, block == 0, fetch, step);
+        fetch += step * PREFETCHES;
+        std::swap(fetch, other_fetch);
+        std::swap(step, other_step);
       }
+    }
   }
 }
 

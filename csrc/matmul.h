@@ -22,6 +22,7 @@ constexpr int PER_WORD = 2;
 #else
 constexpr int PER_WORD = 1;
 #endif
+constexpr int BLOCK_DEPTH = BLOCK_WORDS * PER_WORD;
 
 enum class Side { LEFT, RIGHT };
 enum class Sum { OVER_COLS, OVER_ROWS };  // which axis of the source the product contracts
@@ -31,6 +32,22 @@ enum class Sum { OVER_COLS, OVER_ROWS };  // which axis of the source the produc
 class Packed {
  public:
   void pack(Team& team, Side side, const Rows& source, Sum sum);
+  // For an operand that an epilogue fills. Its padding lines reach only outputs that nobody reads.
+  void resize(Side side, int64_t lines, int64_t depth);
+
+  // Stores a square of a left operand: a vector for each line, running along the depth.
+  void put(int64_t line, int64_t depth, const Vec (&square)[LANES]) const {
+    float* to = at(depth / BLOCK_DEPTH, line) + depth % BLOCK_DEPTH / PER_WORD;
+    for (int i = 0; i < LANES; ++i, to += BLOCK_WORDS) {
+      if (PER_WORD == 1) {
+        store(to, square[i]);
+        continue;
+      }
+      uint16_t halves[LANES];
+      for (int lane = 0; lane < LANES; ++lane) halves[lane] = BFloat16(square[i][lane]).bits;
+      std::memcpy(to, halves, sizeof halves);
+    }
+  }
 
   int64_t lines() const { return lines_; }
   int64_t blocks() const { return ceil_div(words_, BLOCK_WORDS); }

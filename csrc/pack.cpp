@@ -2,8 +2,7 @@
 
 namespace {
 
-constexpr int BLOCK_DEPTH = BLOCK_WORDS * PER_WORD;
-constexpr int LEFT_GROUP = 48;  // lines packed together: whole micro-tiles, and whole cache lines of a transposed source
+constexpr int LEFT_GROUP = 48;  // lines packed together: whole micro-tiles, and whole vectors
 
 // out[r * stride + c] = source(row + r, col + c)
 void read_block(const Rows& source, int64_t row, int rows, int64_t col, int cols, float* out, int stride) {
@@ -23,21 +22,14 @@ void read_block(const Rows& source, int64_t row, int rows, int64_t col, int cols
   });
 }
 
-typedef float Quad __attribute__((vector_size(16)));
-
-// out[c * out_stride + r] = in[r * in_stride + c], in whole 4 x 4 squares.
-void transpose(const float* in, int in_stride, int rows, int cols, float* out, int out_stride) {
-  for (int c = 0; c < cols; c += 4)
-    for (int r = 0; r < rows; r += 4) {
-      Quad q[4];
-      for (int i = 0; i < 4; ++i) q[i] = load<Quad>(in + (r + i) * in_stride + c);
-      Quad low01 = {q[0][0], q[1][0], q[0][1], q[1][1]}, high01 = {q[0][2], q[1][2], q[0][3], q[1][3]};
-      Quad low23 = {q[2][0], q[3][0], q[2][1], q[3][1]}, high23 = {q[2][2], q[3][2], q[2][3], q[3][3]};
-      Quad columns[4] = {{low01[0], low01[1], low23[0], low23[1]},
-                         {low01[2], low01[3], low23[2], low23[3]},
-                         {high01[0], high01[1], high23[0], high23[1]},
-                         {high01[2], high01[3], high23[2], high23[3]}};
-      for (int i = 0; i < 4; ++i) std::memcpy(out + (c + i) * out_stride + r, &columns[i], sizeof(Quad));
+// out[c * out_stride + r] = in[r * in_stride + c], in whole squares.
+void transpose_block(const float* in, int in_stride, int rows, int cols, float* out, int out_stride) {
+  for (int c = 0; c < cols; c += LANES)
+    for (int r = 0; r < rows; r += LANES) {
+      Vec square[LANES];
+      for (int i = 0; i < LANES; ++i) square[i] = load(in + (r + i) * in_stride + c);
+      transpose(square);
+      for (int i = 0; i < LANES; ++i) store(out + (c + i) * out_stride + r, square[i]);
     }
 }
 
@@ -46,9 +38,9 @@ void read_padded(const Rows& source, bool transposed, int64_t row, int rows, int
                  int padded_cols, float* out, int stride) {
   if (transposed) {
     alignas(64) float staged[BLOCK_DEPTH * std::max(PANEL, LEFT_GROUP)];
-    const int source_rows = int(round_up(cols, 4)), source_cols = int(round_up(rows, 4));
+    const int source_rows = int(round_up(cols, LANES)), source_cols = int(round_up(rows, LANES));
     read_padded(source, false, col, cols, source_rows, row, rows, source_cols, staged, source_cols);
-    transpose(staged, source_cols, source_rows, source_cols, out, stride);
+    transpose_block(staged, source_cols, source_rows, source_cols, out, stride);
   } else {
     read_block(source, row, rows, col, cols, out, stride);
   }
@@ -62,13 +54,17 @@ inline float pair_of(float first, float second) {
 
 }  // namespace
 
+void Packed::resize(Side side, int64_t lines, int64_t depth) {
+  lines_ = lines;
+  padded_lines_ = round_up(lines, side == Side::LEFT ? LEFT_GROUP : PANEL);
+  words_ = ceil_div(depth, PER_WORD);
+  data_.reserve(blocks() * padded_lines_ * BLOCK_WORDS);
+}
+
 void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
   const int group = side == Side::LEFT ? LEFT_GROUP : PANEL;
   const int64_t depth = sum == Sum::OVER_COLS ? source.matrix.cols : source.count;
-  lines_ = sum == Sum::OVER_COLS ? source.count : source.matrix.cols;
-  padded_lines_ = round_up(lines_, group);
-  words_ = ceil_div(depth, PER_WORD);
-  data_.reserve(blocks() * padded_lines_ * BLOCK_WORDS);
+  resize(side, sum == Sum::OVER_COLS ? source.count : source.matrix.cols, depth);
 
   auto pack_block = [&](int64_t block, int64_t line) {
     const int64_t start = block * BLOCK_DEPTH;

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <utility>
 
 #if defined(__x86_64__)
 #include <immintrin.h>
@@ -57,6 +58,32 @@ inline unsigned lanes_at_least(Vec a, Vec b) {
   for (int i = 0; i < LANES; ++i) bits |= unsigned(a[i] >= b[i]) << i;
   return bits;
 #endif
+}
+
+// Interleaves the halves of a and b that begin at lane FIRST.
+template <int FIRST, int... LANE>
+inline Vec zip(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (FIRST + LANE / 2 + LANE % 2 * LANES)...);
+#else
+  return __builtin_shuffle(a, b, IntVec{(FIRST + LANE / 2 + LANE % 2 * LANES)...});
+#endif
+}
+
+// Each round rotates the bits of (row, lane) by one place, so log2(LANES) of them swap the two.
+__attribute__((always_inline)) inline void transpose(Vec (&square)[LANES]) {
+  constexpr std::make_integer_sequence<int, LANES> lanes;
+#pragma GCC unroll 4
+  for (int round = 1; round < LANES; round *= 2) {
+    Vec zipped[LANES];
+#pragma GCC unroll 8
+    for (int i = 0; i < LANES / 2; ++i) {
+      zipped[2 * i] = zip<0>(square[i], square[i + LANES / 2], lanes);
+      zipped[2 * i + 1] = zip<LANES / 2>(square[i], square[i + LANES / 2], lanes);
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < LANES; ++i) square[i] = zipped[i];
+  }
 }
 
 // exp(x) = power * (1 + fraction), for |x| <= 87.
