@@ -3,6 +3,7 @@
 import argparse
 import importlib.metadata
 import json
+import math
 import os
 import platform
 import subprocess
@@ -34,6 +35,7 @@ SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
     "tenfold": ([Case("tenfold", "peaked", 10 * tokens, size, vocab=7680) for tokens, size in SHAPES], OURS),
     "step": ([], ()),
 }
+CLOSE = 1.25  # a peer that takes more than this times the fastest of its kind has had its last turn
 AVX2 = {
     "LAMBERTLOSS_CPU_ISA": "avx2",
     "ATEN_CPU_CAPABILITY": "avx2",
@@ -79,6 +81,19 @@ def run_alone(case: Case, name: str, upcast: bool, file: Path, limit: float) -> 
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def still_close(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Who gets another turn: those on which a ratio may rest."""
+    timed = [(row, min(run.get("seconds", math.inf) for run in row["runs"])) for row in rows]
+
+    def fastest_like(name: str) -> float:
+        kind = next((names for names in (MEMORY_SAVING, PEERS) if name in names), (name,))
+        return min(seconds for row, seconds in timed if row["name"] in kind)
+
+    return [
+        row for row, seconds in timed if "seconds" in row["runs"][-1] and seconds <= CLOSE * fastest_like(row["name"])
+    ]
+
+
 def run_case(case: Case, names: list[str], prefer_float32: bool, options: argparse.Namespace) -> list[dict[str, Any]]:
     upcast = (prefer_float32 or case.suite == "avx2") and case.dtype == "bfloat16"
     entries = [(name, upcast and name not in OURS) for name in names]
@@ -89,11 +104,10 @@ def run_case(case: Case, names: list[str], prefer_float32: bool, options: argpar
         inputs, file = make_inputs(case), Path(folder, "inputs.pt")
         torch.save((inputs, float64_truth(*inputs) if case.suite in ("peaked", "flat", "real") else None), file)
         del inputs
-        for _ in range(options.rounds):
-            for row in rows:
-                if not any("failed" in run for run in row["runs"]):
-                    row["runs"].append(run_alone(case, row["name"], row["upcast"], file, options.time_limit))
-                    print(*case, row["name"], row["upcast"], row["runs"][-1], file=sys.stderr, flush=True)
+        for turn in range(options.rounds):
+            for row in still_close(rows) if turn else rows:
+                row["runs"].append(run_alone(case, row["name"], row["upcast"], file, options.time_limit))
+                print(*case, row["name"], row["upcast"], row["runs"][-1], file=sys.stderr, flush=True)
     return rows
 
 
@@ -101,7 +115,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--suites", nargs="*", choices=SUITES, default=list(SUITES), help="none: only redraw")
     parser.add_argument("--only", nargs="+", choices=("torch.mm", *EVERYONE), help="a subset of the contenders")
-    parser.add_argument("--rounds", type=int, default=2, help="turns for each contender; the fastest counts")
+    parser.add_argument("--rounds", type=int, default=2, help="turns for ours and the closest peers; the best counts")
     parser.add_argument("--time-limit", type=float, default=600, help="seconds for each turn")
     parser.add_argument("--output-dir", type=Path, default=Path("build/bench"))
     options = parser.parse_args()
