@@ -16,7 +16,10 @@ COLUMNS = {
     "dh_error": ("dH error", ".2%"),
     "dw_error": ("dW error", ".2%"),
 }
-COLOURS = {"sampled": "#d1495b", "exact": "#edae49", "torch.compile": "#00798c", "trl": "#30638e", "liger": "#66a182"}
+COLOURS = {
+    **{"sampled": "#d1495b", "exact": "#edae49", "eager": "#5c677d", "torch.compile": "#00798c"},
+    **{"linear_cross_entropy": "#8e6bbf", "trl": "#30638e", "liger": "#66a182"},
+}
 Row = dict[str, Any]
 
 
@@ -33,8 +36,11 @@ def _label(row: Row) -> str:
 
 def _ratios(rows: list[Row]) -> list[str]:
     timed, lines = [row for row in rows if "seconds" in row], []
+    kinds: dict[str, tuple[str, ...]] = {"peer": PEERS, "memory-saving peer": MEMORY_SAVING}
+    if all(row["name"] in (*OURS, *MEMORY_SAVING) for row in rows):
+        del kinds["peer"]  # the faster ones took no part
     for ours in (row for row in timed if row["name"] in OURS):
-        for kind, names in (("peer", PEERS), ("memory-saving peer", MEMORY_SAVING)):
+        for kind, names in kinds.items():
             if peer := min(
                 (row for row in timed if row["name"] in names), key=lambda row: row["seconds"], default=None
             ):
@@ -64,7 +70,7 @@ def tables(results: dict[str, Any]) -> str:
 def plot(results: dict[str, Any], file: Path) -> None:
     panel_rows = 1 + ("sweep" in results["suites"])
     figure = Figure(figsize=(11, 3.3 * panel_rows), layout="constrained")
-    top, *bottom = figure.subplots(panel_rows, 2, squeeze=False)
+    top, *bottom = (part.subplots(1, 2) for part in figure.subfigures(panel_rows, 1, squeeze=False).flat)
     for axes, rows in zip(top, _cases(results, "peaked"), strict=False):
         rows = sorted((row for row in rows if "extra_mib" in row), key=lambda row: -row["seconds"])
         colours = [COLOURS[row["name"]] if row["name"] in OURS else "#9aa5ad" for row in rows]
@@ -81,5 +87,6 @@ def plot(results: dict[str, Any], file: Path) -> None:
             points = [row["tokens"] for row in line], [row[key] for row in line]
             axes.loglog(*points, "o-", label=label, color=COLOURS.get(line[0]["name"]))
             axes.set(xlabel=f"tokens (H={line[0]['hidden_size']})", ylabel=COLUMNS[key][0])
-            axes.legend(fontsize=8)
+    if sweep:
+        bottom[0][1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     figure.savefig(file, dpi=100)
