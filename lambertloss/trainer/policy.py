@@ -40,17 +40,19 @@ def decoder_layers(model: Any) -> list[nn.Module]:
     return [module for module in model.modules() if type(module).__name__ in (model._no_split_modules or ())]
 
 
-def _set_training_flags(model: Any) -> None:
+def _set_training_flags(model: Any, recipe: Recipe) -> None:
     # No dropout: a log-ratio must be 0 while the weights have not moved. A layer's own flag only allows checkpointing.
     model.eval()
     for layer in decoder_layers(model):
-        layer.training = model.is_gradient_checkpointing
+        layer.training = recipe.activation_checkpointing
 
 
 def prepare_for_training(model: Any, recipe: Recipe) -> None:
     if recipe.activation_checkpointing:
-        model.gradient_checkpointing_enable({"use_reentrant": False})
-    _set_training_flags(model)
+        # transformers renamed it after 5.19.
+        enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
+        enable({"use_reentrant": False})
+    _set_training_flags(model, recipe)
 
 
 def needs_fsdp(recipe: Recipe, ranks: int, master: torch.dtype, compute: torch.dtype) -> bool:
@@ -152,7 +154,7 @@ class Policy:
     def restore_training_mode(self) -> None:
         """After a sampler has borrowed the model."""
         self.model.set_attn_implementation(self.attention)
-        _set_training_flags(self.model)
+        _set_training_flags(self.model, self.recipe)
 
     def reshard(self) -> None:
         """After a forward pass with no backward, FSDP leaves the embeddings and the head gathered."""

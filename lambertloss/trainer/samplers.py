@@ -93,7 +93,8 @@ class TransformersSampler:
         distinct: dict[tuple[int, ...], int] = {}
         rows = [distinct.setdefault(tuple(request.prompt), len(distinct)) for request in requests]
         output, mask = self._prefill(list(distinct))
-        cache, kept = output.past_key_values, torch.tensor(rows, device=self.device)
+        cache_name = "cache" if "cache" in output else "past_key_values"  # transformers renamed it after 5.19
+        cache, kept = output[cache_name], torch.tensor(rows, device=self.device)
         cache.reorder_cache(kept)
         logits, mask, active = output.logits[kept, -1], mask[kept], torch.arange(len(requests), device=self.device)
 
@@ -115,7 +116,7 @@ class TransformersSampler:
                 cache.reorder_cache(kept)
                 tokens, mask, active = tokens[kept], mask[kept], active[kept]
             positions, mask = mask.sum(1, keepdim=True), torch.nn.functional.pad(mask, (0, 1), value=1)
-            inputs = {"attention_mask": mask, "position_ids": positions, "past_key_values": cache}
+            inputs = {"attention_mask": mask, "position_ids": positions, cache_name: cache}
             logits = self.model(input_ids=tokens, **inputs, use_cache=True).logits[:, -1]
         return completions
 
