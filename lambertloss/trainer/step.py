@@ -3,7 +3,7 @@
 import math
 import statistics
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch.distributed.tensor import DTensor
@@ -29,8 +29,12 @@ class Outcome(NamedTuple):
 def make_optimizer(policy: Policy) -> torch.optim.Optimizer:
     recipe, head = policy.recipe, policy.model.get_output_embeddings().weight
     body = [parameter for parameter in policy.model.parameters() if parameter is not head]
+    groups: list[dict[str, Any]] = [
+        {"params": body},
+        {"params": [head], "eps": recipe.head_adam_eps or recipe.adam_eps},
+    ]
     return torch.optim.AdamW(
-        [{"params": body}, {"params": [head], "eps": recipe.head_adam_eps or recipe.adam_eps}],
+        groups,
         lr=recipe.learning_rate,
         betas=(recipe.adam_betas[0], recipe.adam_betas[1]),
         eps=recipe.adam_eps,
