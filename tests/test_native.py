@@ -13,6 +13,7 @@ from lambertloss.kernels import native
 
 
 def check_ragged_shapes():
+    torch.manual_seed(0)  # also run outside pytest, whose fixture does the seeding
     for dtype in (torch.float32, torch.bfloat16, torch.float16):
         for tokens, hidden_size, vocab in ((1, 1, 2), (67, 515, 243), (290, 19, 2100), (2070, 5, 50)):
             hidden, weight, targets = random_head((tokens,), hidden_size, vocab, dtype)
