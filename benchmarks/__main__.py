@@ -83,7 +83,7 @@ def run_alone(case: Case, name: str, upcast: bool, file: Path, limit: float) -> 
 
 def still_close(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Who gets another turn: those on which a ratio may rest."""
-    timed = [(row, min(run.get("seconds", math.inf) for run in row["runs"])) for row in rows]
+    timed = [(row, report.best_run(row).get("seconds", math.inf)) for row in rows]
 
     def fastest_like(name: str) -> float:
         kind = next((names for names in (MEMORY_SAVING, PEERS) if name in names), (name,))

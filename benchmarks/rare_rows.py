@@ -27,7 +27,8 @@ def main(sweep: Path) -> None:
     for run in sorted(sweep.glob("seed=*")):
         recipe, last = saved_recipe(run), read_metrics(run / "metrics.jsonl")[-1]
         mode = "exact" if recipe.gradient == "exact" else f"sampled, eps 2^{math.log2(recipe.eps):g}"
-        moved = [(head(run) - start)[rows].norm(dim=1).mean().item() for rows in BANDS.values()]
+        distances = (head(run) - start).norm(dim=1)
+        moved = [distances[rows].mean().item() for rows in BANDS.values()]
         seeds[recipe.head_adam_eps or recipe.adam_eps, mode].append([last["eval_reward"], last["eval_entropy"], *moved])
 
     titles = ("head's Adam epsilon", "gradient", "reward", "entropy", "less exact's", *BANDS)

@@ -17,16 +17,25 @@ COLUMNS = {
     "dw_error": ("dW error", ".2%"),
 }
 COLOURS = {
-    **{"sampled": "#d1495b", "exact": "#edae49", "eager": "#5c677d", "torch.compile": "#00798c"},
-    **{"linear_cross_entropy": "#8e6bbf", "trl": "#30638e", "liger": "#66a182"},
+    "sampled": "#d1495b",
+    "exact": "#edae49",
+    "eager": "#5c677d",
+    "torch.compile": "#00798c",
+    "linear_cross_entropy": "#8e6bbf",
+    "trl": "#30638e",
+    "liger": "#66a182",
 }
 Row = dict[str, Any]
+
+
+def best_run(row: Row) -> Row:
+    return min(row["runs"], key=lambda run: run.get("seconds", float("inf")))
 
 
 def _cases(results: dict[str, Any], suite: str) -> list[list[Row]]:
     """The suite's rows by shape, each merged with its fastest run."""
     rows = results["suites"].get(suite, {"rows": []})["rows"]
-    best = [row | min(row["runs"], key=lambda run: run.get("seconds", float("inf"))) for row in rows]
+    best = [row | best_run(row) for row in rows]
     return [list(group) for _, group in itertools.groupby(best, lambda row: (row["tokens"], row["hidden_size"]))]
 
 
