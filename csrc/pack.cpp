@@ -4,6 +4,8 @@ namespace {
 
 constexpr int LEFT_GROUP = 48;  // lines packed together: whole micro-tiles, and whole vectors
 
+constexpr int group_of(Side side) { return side == Side::LEFT ? LEFT_GROUP : PANEL; }
+
 // out[r * stride + c] = source(row + r, col + c)
 void read_block(const Rows& source, int64_t row, int rows, int64_t col, int cols, float* out, int stride) {
   const int64_t step = source.matrix.col_stride;
@@ -56,13 +58,13 @@ inline float pair_of(float first, float second) {
 
 void Packed::resize(Side side, int64_t lines, int64_t depth) {
   lines_ = lines;
-  padded_lines_ = round_up(lines, side == Side::LEFT ? LEFT_GROUP : PANEL);
+  padded_lines_ = round_up(lines, group_of(side));
   words_ = ceil_div(depth, PER_WORD);
   data_.reserve(blocks() * padded_lines_ * BLOCK_WORDS);
 }
 
 void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
-  const int group = side == Side::LEFT ? LEFT_GROUP : PANEL;
+  const int group = group_of(side);
   const int64_t depth = sum == Sum::OVER_COLS ? source.matrix.cols : source.count;
   resize(side, sum == Sum::OVER_COLS ? source.count : source.matrix.cols, depth);
 
