@@ -9,7 +9,7 @@ from torch import Tensor
 
 import lambertloss as ll
 from benchmarks.inputs import DEVICE, relative_error, synthetic_head
-from benchmarks.smollm2 import sampled_head
+from benchmarks.support.smollm2 import sampled_head
 from lambertloss.kernels import choose_backend
 from lambertloss.kernels.ops import head_stats
 from lambertloss.logprobs import DEFAULT_EPS

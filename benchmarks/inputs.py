@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from benchmarks.smollm2 import sampled_head
+from benchmarks.support.smollm2 import sampled_head
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 QWEN3_VOCAB = 151_936

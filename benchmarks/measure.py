@@ -11,7 +11,7 @@ from torch import Tensor
 
 from benchmarks.contenders import CONTENDERS
 from benchmarks.inputs import CHECKED_TOKENS, CHECKED_VOCAB, DEVICE, relative_error
-from lambertloss.trainer.memory import peak_memory, reset_peak_memory
+from lambertloss.memory import peak_memory, reset_peak_memory
 
 ENOUGH_SECONDS = 3  # calls are repeated until they have taken this long
 

@@ -1,6 +1,6 @@
 """From a language model's hidden states to an off-policy RL loss, without the full logits."""
 
-from lambertloss import reference, theory
+from lambertloss import moves, reference, theory
 from lambertloss.advantages import (
     astar_po_advantage,
     centered_advantage,
@@ -21,6 +21,8 @@ from lambertloss.losses import (
     sequence_sum,
     weighted_likelihood_loss,
 )
+
+moves.redirect(__name__)
 
 __all__ = [
     "LambertLoss",

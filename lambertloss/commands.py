@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from lambertloss.errors import UserError
+from lambertloss.problems.loading import Problem, answers_of, field, load_problems
+from lambertloss.problems.rows import json_lines
+from lambertloss.problems.text_files import read_text
+from lambertloss.rewards.grader import Grader
 from lambertloss.trainer import run_folder
 from lambertloss.trainer.config import Recipe, load_recipe, make_recipe
-from lambertloss.trainer.data import Problem, answers_of, field, load_problems
 from lambertloss.trainer.metrics import read_metrics
-from lambertloss.trainer.rewards import Grader
-from lambertloss.trainer.rows import json_lines
-from lambertloss.trainer.text_files import read_text
 from lambertloss.trainer.world import join_world
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,8 @@ def train(options: Namespace) -> None:
 
 
 def demo(options: Namespace) -> None:
-    from lambertloss.trainer import loop, plots, toy
+    from lambertloss.tools import plots, toy
+    from lambertloss.trainer import loop
 
     flags = _flags(options)
     folder = _output_folder(flags, "demo")
@@ -88,7 +89,7 @@ def evaluate(options: Namespace) -> None:
 
 
 def sweep(options: Namespace) -> None:
-    from lambertloss.trainer.sweep import expand, run_sweep
+    from lambertloss.tools.sweep import expand, run_sweep
 
     flags = _flags(options)
     folder = Path(flags.pop("output_dir", Path("runs", options.file.stem)))
@@ -98,7 +99,7 @@ def sweep(options: Namespace) -> None:
 
 
 def plot(options: Namespace) -> None:
-    from lambertloss.trainer.plots import plot_runs, summarize_runs
+    from lambertloss.tools.plots import plot_runs, summarize_runs
 
     first = options.runs[0]
     file = options.output or (first if first.is_dir() else first.parent) / "plot.png"
@@ -112,7 +113,7 @@ def plan(options: Namespace) -> None:
     recipe.require("model")
     if options.gpus < 1 or not options.gpu_memory > 0:
         raise UserError("--gpus and --gpu-memory must be positive")
-    from lambertloss.trainer.plan import GIB, describe, make_plan
+    from lambertloss.tools.plan import GIB, describe, make_plan
 
     machine = options.gpus, int(options.gpu_memory * GIB)
     print(describe(make_plan(recipe, *machine), *machine))

@@ -45,7 +45,7 @@ def public_data():
 
 @pytest.fixture(scope="session")
 def smollm2():
-    from benchmarks.smollm2 import model_folder
+    from benchmarks.support.smollm2 import model_folder
 
     return model_folder()
 
@@ -53,7 +53,7 @@ def smollm2():
 @pytest.fixture(scope="session")
 def tiny_task(tmp_path_factory):
     """Recipe keys for an untrained tiny Qwen3, with a reward that varies within groups."""
-    from lambertloss.trainer.toy import tiny_model
+    from lambertloss.tools.toy import tiny_model
 
     folder = tmp_path_factory.mktemp("task")
     torch.manual_seed(0)

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from lambertloss.errors import UserError
 from lambertloss.logprobs import DEFAULT_EPS, SMALLEST_EPS
-from lambertloss.trainer.text_files import read_text
+from lambertloss.problems.text_files import read_text
 
 Objective = Literal["lambert", "oapl", "oapl-decoupled", "centered", "regularized-likelihood", "weighted-ml", "grpo"]
 INSTRUCTION = r"Reason step by step, and put your final answer in \boxed{}."

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from lambertloss.errors import UserError
+from lambertloss.problems.loading import Problem, load_problems
+from lambertloss.problems.prompts import Prompt, make_prompts
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.data import Problem, load_problems
 from lambertloss.trainer.metrics import Metrics
 from lambertloss.trainer.policy import Policy
-from lambertloss.trainer.prompts import Prompt, make_prompts
 from lambertloss.trainer.rollouts import Actor
 from lambertloss.trainer.schedule import derive_seed
 

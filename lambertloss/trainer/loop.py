@@ -14,6 +14,10 @@ import torch
 from tqdm import tqdm
 
 from lambertloss.errors import UserError
+from lambertloss.memory import peak_memory, reset_peak_memory
+from lambertloss.problems.loading import load_problems
+from lambertloss.problems.prompts import make_prompts
+from lambertloss.rewards.grader import Grader
 from lambertloss.trainer import run_folder
 from lambertloss.trainer.checkpoints import (
     Progress,
@@ -23,13 +27,9 @@ from lambertloss.trainer.checkpoints import (
     save_checkpoint,
 )
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.data import load_problems
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
-from lambertloss.trainer.memory import peak_memory, reset_peak_memory
 from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog
 from lambertloss.trainer.policy import Policy
-from lambertloss.trainer.prompts import make_prompts
-from lambertloss.trainer.rewards import Grader
 from lambertloss.trainer.rollouts import Actor
 from lambertloss.trainer.schedule import batches_to_draw, derive_seed
 from lambertloss.trainer.step import make_optimizer, train_step

@@ -151,6 +151,9 @@ class Policy:
         self.reshard()
         return [scores[index] for index in range(len(pairs))]
 
+    def load_copy(self) -> Any:
+        return load_pretrained(AutoModelForCausalLM, self.recipe.model, dtype=self.dtype).eval()
+
     def restore_training_mode(self) -> None:
         """After a sampler has borrowed the model."""
         self.model.set_attn_implementation(self.attention)

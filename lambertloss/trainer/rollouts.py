@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lambertloss.problems.prompts import Prompt, completion_text
+from lambertloss.rewards.grader import Grade, Grader
+from lambertloss.sampling import Request, make_sampler
 from lambertloss.trainer.metrics import Stopwatch
 from lambertloss.trainer.packing import Pair
 from lambertloss.trainer.policy import Policy
-from lambertloss.trainer.prompts import Prompt, completion_text
-from lambertloss.trainer.rewards import Grade, Grader
-from lambertloss.trainer.samplers import Request, make_sampler
 from lambertloss.trainer.schedule import derive_seed, row_at
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from lambertloss.errors import UserError
+from lambertloss.moves import current_name
 from lambertloss.trainer.config import Recipe, flag, load_recipe
 
 FORMAT = 1  # of the folder, its metrics and its checkpoints
@@ -86,7 +87,8 @@ def check_usable(recipe: Recipe, *, resume: bool, overwrite: bool) -> None:
         raise UserError(f"--overwrite would remove the model {recipe.model}; choose another --output-dir")
     if resume and (folder / "recipe.toml").exists():
         for key, was in saved_recipe(folder).model_dump().items():
-            if key not in MAY_CHANGE_ON_RESUME and getattr(recipe, key) != was:
+            same = current_name(recipe.reward) == current_name(was) if key == "reward" else getattr(recipe, key) == was
+            if not same and key not in MAY_CHANGE_ON_RESUME:
                 raise UserError(f"{folder} was started with {flag(key)} {was}; keep that, or start a new run")
 
 

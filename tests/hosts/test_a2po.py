@@ -5,7 +5,7 @@ from datasets import Dataset
 from trl.experimental.a2po import A2POConfig, A2POTrainer
 
 import lambertloss as ll
-from lambertloss.trainer.toy import tiny_model
+from lambertloss.tools.toy import tiny_model
 
 
 def test_the_same_batch_gives_the_same_value_loss_and_gradients(tmp_path):

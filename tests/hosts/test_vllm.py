@@ -11,7 +11,11 @@ from manual import ROOT
 from run_results import flags, steps_of
 from transformers import AutoModelForCausalLM
 
-ENVIRONMENT = os.environ | {"VLLM_HOST_IP": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
+ENVIRONMENT = os.environ | {
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "PYTHONPATH": str(ROOT / "tests/support"),
+}
 ENVIRONMENT["OMP_NUM_THREADS"] = "1"  # beside other tests, OpenMP's spinning threads slow a tiny model tenfold
 
 
@@ -55,11 +59,11 @@ def check_sync(folder):
     import torch
 
     from lambertloss.errors import UserError
+    from lambertloss.rewards.grader import Grader
+    from lambertloss.sampling import Request
     from lambertloss.trainer.config import load_recipe
     from lambertloss.trainer.loop import Trainer
     from lambertloss.trainer.packing import Pair
-    from lambertloss.trainer.rewards import Grader
-    from lambertloss.trainer.samplers import Request
     from lambertloss.trainer.world import World
 
     recipe = load_recipe(folder / "recipe.toml", {"model": str(folder / "model"), "max_prompt_tokens": 300})

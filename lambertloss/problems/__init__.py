@@ -1,0 +1,1 @@
+"""From text files to rows, problems and prompts."""

@@ -1,0 +1,213 @@
+"""Rows from JSON Lines, JSON, CSV, TSV and Parquet files, and from the Hugging Face Hub. Numbers stay text."""
+
+import csv
+import itertools
+import json
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lambertloss.errors import UserError
+from lambertloss.problems.text_files import read_text
+
+MAX_ROW_CHARACTERS = 4_000_000
+MAX_NESTING = 32
+HEADER_SEARCH_LINES = 50
+SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet")
+HUB_SETS = {
+    "deepscaler": "agentica-org/DeepScaleR-Preview-Dataset:train",
+    "aime25": "math-ai/aime25:test",
+    "amc23": "math-ai/amc23:test",
+    "minerva": "math-ai/minervamath:test",
+    "brumo": "MathArena/brumo_2025:train",
+}
+_SPACE = re.compile(r"\s*")
+
+
+class Row(NamedTuple):
+    place: str  # "file:line", or "name: row n"
+    fields: dict[str, Any]
+    decimal_commas: bool = False  # from a kind of file whose writers may put 1,5 for 1.5
+
+
+class Number(str):
+    """A JSON number, as it was written."""
+
+
+def column_key(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip().strip("\ufeff\u200b").casefold())
+
+
+def _check_limits(place: str, value: Any) -> None:
+    level, size = [value], 0
+    for _ in range(MAX_NESTING + 1):
+        size += sum(len(item) for item in level if isinstance(item, str))
+        nests = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, (dict, list))]
+        if size > MAX_ROW_CHARACTERS:
+            raise _too_long(place)
+        if not nests:
+            return
+        level = list(itertools.chain.from_iterable(nests))
+    raise _too_deep(place)
+
+
+def _too_long(place: str) -> UserError:
+    return UserError(f"{place}: the row is over the limit of {MAX_ROW_CHARACTERS:,} characters; shorten or remove it")
+
+
+def _too_deep(place: str) -> UserError:
+    return UserError(f"{place}: the row is nested more than {MAX_NESTING} levels deep; flatten or remove it")
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match.group() for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs) and (clashes := [key for key, value in pairs if fields[key] != value]):
+        raise ValueError(f"the key {clashes[0]!r} has two values")
+    return fields
+
+
+_DECODER = json.JSONDecoder(
+    parse_float=Number, parse_int=Number, parse_constant=lambda _: None, object_pairs_hook=_unique_keys
+)
+
+
+def _decode(path: Path, text: str, start: int, line: int) -> tuple[Any, int]:
+    try:
+        return _DECODER.raw_decode(text, start)
+    except RecursionError:
+        raise _too_deep(f"{path}:{line}") from None
+    except json.JSONDecodeError as error:
+        line += text.count("\n", start, min(error.pos, len(text.rstrip())))
+        hint = "; in JSON a backslash is written twice" if "escape" in error.msg else ""
+        raise UserError(f"{path}:{line}: not valid JSON: {error.msg} (column {error.colno}){hint}") from None
+    except ValueError as error:
+        raise UserError(f"{path}:{line}: {error}; keep one") from None
+
+
+def _object_row(place: str, value: Any) -> Row:
+    if not isinstance(value, dict):
+        raise UserError(f"{place}: each row must be a JSON object with named fields")
+    _check_limits(place, value)
+    return Row(place, value)
+
+
+def json_lines(path: Path, text: str) -> Iterator[Row]:
+    for number, line in enumerate(_lines(text), 1):
+        if len(line) > MAX_ROW_CHARACTERS:
+            raise _too_long(f"{path}:{number}")
+        if line := line.strip().lstrip("\ufeff"):  # files that were joined keep their marks
+            value, end = _decode(path, line, 0, number)
+            if end < len(line):
+                raise UserError(f"{path}:{number}: text follows the JSON object; put one object on each line")
+            yield _object_row(f"{path}:{number}", value)
+
+
+def _json_documents(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
+    """A list of rows, an object that holds one such list, or one row after another."""
+    position, line = 0, 1
+    while (start := _SPACE.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+        line += text.count("\n", position, start)
+        value, position = _decode(path, text, start, line)
+        if isinstance(value, dict) and not is_header(list(value)):
+            lists = [item for item in value.values() if isinstance(item, list) and item and isinstance(item[0], dict)]
+            value = lists[0] if len(lists) == 1 and is_header(list(lists[0][0])) else value
+        if isinstance(value, list):
+            yield from (_object_row(f"{path}: row {number}", item) for number, item in enumerate(value, 1))
+        else:
+            yield _object_row(f"{path}:{line}", value)
+        line += text.count("\n", start, position)
+
+
+def _find_header(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> tuple[int, str, list[str]]:
+    for number, line in enumerate(itertools.islice(_lines(text), HEADER_SEARCH_LINES)):
+        for delimiter in ",;\t|":
+            cells = next(csv.reader([line[:100_000].rstrip("\n")], delimiter=delimiter, skipinitialspace=True), [])
+            if is_header(cells):
+                return number, delimiter, cells
+    raise UserError(
+        f"{path}:1: no header with a problem and an answer column in the first {HEADER_SEARCH_LINES} lines "
+        f"(the file starts {text[:60]!r}); name them with --problem-column and --answer-column"
+    )
+
+
+def _table(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
+    skipped, delimiter, header = _find_header(path, text, is_header)
+    names = [column_key(name) for name in header]
+    if repeated := [name for name in names if name and names.count(name) > 1]:
+        raise UserError(f"{path}:{skipped + 1}: two columns are named {repeated[0]!r}; rename one")
+    lines = itertools.islice(_lines(text), skipped + 1, None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    while True:
+        place = f"{path}:{skipped + reader.line_num + 2}"
+        try:
+            cells = next(reader, None)
+        except csv.Error as error:
+            if "field limit" in str(error):
+                raise _too_long(place) from None
+            raise UserError(f"{place}: a quoted cell is broken ({error}); close it, and double inner quotes") from None
+        if cells is None:
+            return
+        if any(cell.strip() for cell in cells[len(header) :]):
+            cause = f"{len(cells)} cells under {len(header)} headers"
+            raise UserError(f"{place}: {cause}; put quotes around cells that hold {delimiter!r}")
+        if any(cell.strip() for cell in cells) and cells != header:
+            _check_limits(place, cells)
+            yield Row(place, dict(itertools.zip_longest(header, cells[: len(header)])), delimiter == ";")
+
+
+def _parquet(path: Path) -> Iterator[Row]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def as_text(column: Any) -> Any:
+        # Widening a float32 0.1 first would give 0.10000000149.
+        return column.cast(pa.string()) if pa.types.is_float32(column.type) else column
+
+    try:
+        number = itertools.count(1)
+        for batch in pq.ParquetFile(path).iter_batches(1024):
+            for fields in pa.table([as_text(column) for column in batch.columns], batch.schema.names).to_pylist():
+                yield _object_row(f"{path}: row {next(number)}", fields)
+    except (pa.ArrowException, OSError) as error:
+        raise UserError(f"{path}: not a readable Parquet file ({error}); copy or export it again") from None
+
+
+def _hub(source: str) -> Iterator[Row]:
+    import datasets
+
+    name, _, split = HUB_SETS.get(source.casefold(), source).partition(":")
+    name, _, subset = name.partition("@")
+    try:
+        splits = datasets.load_dataset(name, subset or None)
+    except Exception as error:  # the Hub client raises many kinds
+        hint = f"give a file, a Hub id such as org/name, or one of {', '.join(HUB_SETS)}"
+        raise UserError(f"{source} is no file here, and could not be loaded from the Hub ({error}); {hint}") from None
+    if not split and len(splits) == 1:
+        (split,) = splits
+    if split not in splits:
+        raise UserError(f"{source} has the splits {', '.join(splits)}; name one, as in {name}:{next(iter(splits))}")
+    yield from (_object_row(f"{source}: row {number}", fields) for number, fields in enumerate(splits[split], 1))
+
+
+def read_rows(source: str, is_header: Callable[[list[str]], bool], encoding: str | None = None) -> Iterator[Row]:
+    """`is_header` says whether some names are the wanted columns, and so finds them under a title or in a wrapper."""
+    path = Path(source).expanduser()
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES and not path.is_file():
+        return _hub(source)
+    if suffix not in SUFFIXES:
+        raise UserError(f"{path}: unknown kind of file; save it as one of {', '.join(SUFFIXES)}")
+    if suffix == ".parquet":
+        return _parquet(path)
+    text = read_text(path, encoding)
+    if suffix in (".csv", ".tsv"):
+        return _table(path, text, is_header)
+    if suffix == ".json" or re.match(r"\s*(\[|\{[ \t]*\n)", text):
+        return _json_documents(path, text, is_header)
+    return json_lines(path, text)

@@ -1,0 +1,96 @@
+"""Sampling with the transformers model itself."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lambertloss.errors import UserError
+from lambertloss.sampling.interface import Completion, Request, SampledPolicy, refuse_missing
+
+
+class TransformersSampler:
+    """A decoding loop of its own: `generate` would bring the model's top-k, top-p and penalties with it."""
+
+    def __init__(self, policy: SampledPolicy) -> None:
+        self.policy, self.device = policy, policy.world.device
+        self.stop_ids = torch.tensor(policy.stop_ids, dtype=torch.int64, device=self.device)
+        # Ranks stop decoding at different times, so a sharded model cannot be borrowed.
+        self.model = policy.load_copy() if policy.sharded else policy.model
+
+    @torch.no_grad()
+    def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> None:
+        if not self.policy.sharded:
+            self.model.set_attn_implementation("sdpa")
+            self.model.eval()  # a layer that is being checkpointed drops its cache
+            return
+        waiting = dict(self.model.to(self.device).named_parameters())
+        for name, tensor in weights:
+            waiting.pop(name).copy_(tensor)
+        refuse_missing("the transformers sampler", set(waiting))
+
+    def sleep(self) -> None:
+        if self.policy.sharded:
+            self.model.to("cpu")
+        else:
+            self.policy.restore_training_mode()
+
+    def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
+        order, size = (
+            sorted(range(len(requests)), key=lambda i: len(requests[i].prompt)),
+            self.policy.recipe.sampler_batch,
+        )
+        done: dict[int, Completion] = {}
+        for start in range(0, len(order), size):
+            some = order[start : start + size]
+            done.update(zip(some, self._decode([requests[i] for i in some], max_new_tokens, temperature), strict=True))
+        return [done[index] for index in range(len(requests))]
+
+    def _prefill(self, prompts: list[tuple[int, ...]]) -> tuple[Any, Tensor]:
+        width = max(map(len, prompts))
+        padded = torch.tensor([(-1,) * (width - len(prompt)) + prompt for prompt in prompts], device=self.device)
+        mask = (padded >= 0).long()
+        inputs = {"attention_mask": mask, "position_ids": (mask.cumsum(1) - 1).clamp(min=0)}
+        return self.model(input_ids=padded.clamp(min=0), **inputs, use_cache=True, logits_to_keep=1), mask
+
+    @torch.no_grad()
+    def _decode(self, requests: list[Request], max_new_tokens: int, temperature: float) -> list[Completion]:
+        # Each request has its own random numbers, so its sample does not depend on its batch or its rank.
+        draws = np.stack([np.random.default_rng(request.seed).random(max_new_tokens) for request in requests])
+        uniforms = torch.from_numpy(draws).to(self.device)
+        distinct: dict[tuple[int, ...], int] = {}
+        rows = [distinct.setdefault(tuple(request.prompt), len(distinct)) for request in requests]
+        output, mask = self._prefill(list(distinct))
+        cache_name = "cache" if "cache" in output else "past_key_values"  # transformers renamed it after 5.19
+        cache, kept = output[cache_name], torch.tensor(rows, device=self.device)
+        cache.reorder_cache(kept)
+        logits, mask, active = output.logits[kept, -1], mask[kept], torch.arange(len(requests), device=self.device)
+
+        completions = [Completion([], []) for _ in requests]
+        for position in range(max_new_tokens):
+            log_softmax = (logits.float() / (temperature or 1)).log_softmax(-1)
+            if log_softmax.isnan().any():
+                raise UserError("the model's logits are NaN; check its weights, or resume with a lower learning rate")
+            tokens = _draw(log_softmax, uniforms[active, position]) if temperature else log_softmax.argmax(-1, True)
+            for index, (token,), (logprob,) in zip(
+                active.tolist(), tokens.tolist(), log_softmax.gather(1, tokens).tolist(), strict=True
+            ):
+                completions[index].tokens.append(token)
+                completions[index].logprobs.append(logprob)
+            kept = (~torch.isin(tokens[:, 0], self.stop_ids)).nonzero()[:, 0]
+            if not len(kept) or position + 1 == max_new_tokens:
+                break
+            if len(kept) < len(active):
+                cache.reorder_cache(kept)
+                tokens, mask, active = tokens[kept], mask[kept], active[kept]
+            positions, mask = mask.sum(1, keepdim=True), torch.nn.functional.pad(mask, (0, 1), value=1)
+            inputs = {"attention_mask": mask, "position_ids": positions, cache_name: cache}
+            logits = self.model(input_ids=tokens, **inputs, use_cache=True).logits[:, -1]
+        return completions
+
+
+def _draw(log_softmax: Tensor, uniforms: Tensor) -> Tensor:
+    cumulative = log_softmax.exp().cumsum(-1, dtype=torch.float64)
+    return torch.searchsorted(cumulative, uniforms[:, None] * cumulative[:, -1:], right=True)

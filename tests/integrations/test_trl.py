@@ -1,0 +1,86 @@
+import copy
+
+import pytest
+import torch
+from datasets import Dataset
+from manual import recipe
+from tiny_models import own_logprobs
+from trl import GRPOConfig, GRPOTrainer
+
+import lambertloss as ll
+from lambertloss.integrations.trl import LambertConfig, LambertTrainer, use_fused_kernels
+from lambertloss.tools.toy import tiny_model
+
+DATASET = Dataset.from_dict({"prompt": ["1 2 =", "3 =", "4 5 6 =", "7 ="] * 4})
+
+
+def odd_digits(completions, **_):
+    return [sum(character in "13579" for character in text) / 4 for text in completions]
+
+
+@pytest.fixture
+def settings(tmp_path):
+    sizes = {"per_device_train_batch_size": 8, "num_generations": 4, "max_completion_length": 6, "max_steps": 4}
+    quiet = {"report_to": [], "save_strategy": "no", "disable_tqdm": True, "use_cpu": True, "bf16": False}
+    return {"output_dir": str(tmp_path), "learning_rate": 3e-3, "logging_steps": 1, **sizes, **quiet}
+
+
+def test_the_stock_loss_keeps_its_values_and_gradients(settings):
+    (model, tokenizer), config = tiny_model(), GRPOConfig(temperature=0.7, entropy_coef=0.1, **settings)
+    stock, fused = (
+        GRPOTrainer(copy.deepcopy(model), odd_digits, config, train_dataset=DATASET, processing_class=tokenizer)
+        for _ in range(2)
+    )
+    use_fused_kernels(fused)
+    stock.model.train()
+    batch = stock._generate_and_score_completions([{"prompt": prompt} for prompt in ["1 2 ="] * 4 + ["3 ="] * 4])
+    results = []
+    for trainer in (stock, fused):
+        trainer.model.train()
+        trainer.current_gradient_accumulation_steps = 1
+        with torch.profiler.profile() as profile:
+            loss = trainer.compute_loss(trainer.model, batch)
+        assert any(event.name == "lambertloss::head_stats" for event in profile.events()) == (trainer is fused)
+        results.append((loss, torch.autograd.grad(loss, list(trainer.model.parameters()))))
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(("objective", "advantage"), [("lambert", ll.lambert_advantage), ("oapl", ll.oapl_advantage)])
+def test_the_regression_loss_uses_the_logprobs_from_the_draw(settings, objective, advantage):
+    (model, tokenizer), config = (
+        tiny_model(),
+        LambertConfig(objective=objective, regression_beta=0.1, lag=2, **settings),
+    )
+    trainer, old = (
+        LambertTrainer(model, odd_digits, config, train_dataset=DATASET, processing_class=tokenizer),
+        tiny_model()[0],
+    )
+    old.load_state_dict(model.state_dict())
+    model.train()
+    batch = trainer._generate_and_score_completions([{"prompt": "1 2 ="}] * 8)
+    torch.nn.init.normal_(model.lm_head.weight, std=0.1)
+    trainer.current_gradient_accumulation_steps = 1
+
+    ids = torch.cat([batch["prompt_ids"], batch["completion_ids"]], 1)
+    new_logprobs, old_logprobs = (own_logprobs(m, ids[:, :-1], ids[:, 1:])[:, 2:] for m in (model, old))
+    rewards = torch.tensor(odd_digits(tokenizer.batch_decode(batch["completion_ids"], skip_special_tokens=True)))
+    log_ratio = ((new_logprobs - old_logprobs) * batch["completion_mask"]).sum(1)
+    expected = (0.1 * log_ratio - advantage(rewards.view(2, 4), beta=0.1).flatten()).square().mean()
+    torch.testing.assert_close(trainer.compute_loss(model, batch), expected)
+
+
+@pytest.mark.parametrize("heading", ["TRL with the Lambert objective", "TRL with its own loss"])
+def test_the_documented_recipes_train(settings, heading):
+    model, tokenizer = tiny_model()
+    names = {"model": model, "tokenizer": tokenizer, "reward": odd_digits, "dataset": DATASET}
+    names["settings"] = settings | {"max_steps": 24}
+    exec(recipe("docs/integrations.md", heading), names)
+    history = names["trainer"].state.log_history
+    rewards = [line["reward"] for line in history if "reward" in line]
+    assert len(rewards) == (6 if "Lambert" in heading else 24)  # one draw every `lag` steps
+    assert rewards[-1] > rewards[0] + 0.2
+
+
+def test_a_kl_penalty_is_not_mistaken_for_the_regression_beta(settings):
+    with pytest.raises(ValueError, match="regression_beta"):
+        LambertConfig(beta=0.1, **settings)

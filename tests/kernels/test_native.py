@@ -1,0 +1,83 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from manual import ROOT
+from oracle import check_against_float64, differentiate, random_head
+
+import lambertloss as ll
+from lambertloss.kernels import native
+
+
+def check_ragged_shapes():
+    torch.manual_seed(0)  # also run outside pytest, whose fixture does the seeding
+    for dtype in (torch.float32, torch.bfloat16, torch.float16):
+        for tokens, hidden_size, vocab in ((1, 1, 2), (67, 515, 243), (290, 19, 2100), (2070, 5, 50)):
+            hidden, weight, targets = random_head((tokens,), hidden_size, vocab, dtype)
+            options = {"bias": torch.randn(vocab), "softcap": 9.0, "mask": torch.arange(tokens) != 5}
+            check_against_float64(hidden, weight, targets, "native", **options)
+            check_against_float64(hidden, weight.T.contiguous().T, targets, "native", "sampled")
+
+
+@pytest.mark.parametrize("name", native.INSTRUCTION_SETS)
+def test_each_instruction_set_can_be_forced(name, monkeypatch):
+    monkeypatch.setenv("LAMBERTLOSS_CPU_ISA", name)
+    if name in native.instruction_sets():
+        check_ragged_shapes()
+    else:
+        with pytest.raises(RuntimeError, match=f"{name} cannot run here"):
+            ll.token_logprobs(*random_head((2,), 4, 9))
+
+
+def test_results_repeat_bit_for_bit_on_any_number_of_threads(gradient):
+    inputs, threads = (*random_head((300,), 70, 5000), torch.randn(2, 300)), torch.get_num_threads()
+    results = []
+    for count in (1, 2, 5):
+        torch.set_num_threads(count)
+        torch.manual_seed(1)
+        results.append(differentiate(ll.token_logprobs, *inputs, backend="native", gradient=gradient))
+    torch.set_num_threads(threads)
+    torch.testing.assert_close(results[1:], [results[0]] * 2, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_every_16_bit_value_is_read_and_rounded_as_torch_does(dtype):
+    values = torch.arange(-(2**15), 2**15).short().view(dtype)
+    values = values[values.isfinite() & ((values.abs() > 1e-30) | (values == 0)) & (values.abs() < 1e30)]
+    # Two equal logits: the target's row of dW is hidden * upstream / 2.
+    weight = torch.zeros(2, len(values), dtype=dtype, requires_grad=True)
+    ll.token_logprobs(values[None], weight, torch.tensor([0]), backend="native").logprobs.backward(torch.tensor([3.0]))
+    assert torch.equal(weight.grad[0], (values.float() * 1.5).to(dtype))
+
+
+@pytest.mark.slow
+def test_under_address_sanitizer(tmp_path):
+    """Without the AVX-512 BF16 instruction, its build runs with that one instruction emulated."""
+    usable = native.instruction_sets()
+    emulate = usable[-1] == "avx512"
+    options = ["-DLAMBERTLOSS_SANITIZE=ON", f"-DLAMBERTLOSS_EMULATE_BF16={int(emulate)}"]
+    subprocess.run(["cmake", "-S", ROOT, "-B", tmp_path, *options], check=True, capture_output=True)
+    subprocess.run(["cmake", "--build", tmp_path, "-j2"], check=True, capture_output=True)
+    runtimes = [
+        subprocess.check_output(["g++", f"-print-file-name=lib{name}.so"], text=True).strip()
+        for name in ("asan", "stdc++")
+    ]
+    script = f"""
+import os, torch, test_native
+from lambertloss.kernels import native
+torch.set_num_threads(2)
+native._library.cache_clear()
+native._find = lambda name: f"{tmp_path}/liblambertloss_{{name}}.so"
+native.instruction_sets = lambda: {native.INSTRUCTION_SETS[: len(usable) + emulate]}
+for os.environ["LAMBERTLOSS_CPU_ISA"] in native.instruction_sets():
+    test_native.check_ragged_shapes()
+"""
+    environment = os.environ | {"LD_PRELOAD": ":".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
+    environment["PYTHONPATH"] = str(ROOT / "tests/support")
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]

@@ -1,0 +1,147 @@
+import json
+import logging
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from transformers import AutoTokenizer
+
+from lambertloss.cli import main
+from lambertloss.errors import UserError
+from lambertloss.problems.loading import Problem, load_problems
+from lambertloss.problems.prompts import completion_text, make_prompts, render
+from lambertloss.problems.rows import MAX_ROW_CHARACTERS
+from lambertloss.trainer.config import Recipe
+
+EXPECTED = [("Café, or {tea}?", "007"), ("Two\nlines", "1/2"), ("Sodium", "NA")]
+CSV = 'problem,answer\n"Café, or {tea}?",007\n"Two\nlines",1/2\nSodium,NA\n'
+ROWS = [{"problem": problem, "answer": answer} for problem, answer in EXPECTED]
+JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+
+
+def read(tmp_path, name, content, **options):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return [(problem.text, problem.answer) for problem in load_problems(str(tmp_path / name), **options)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.csv", CSV),
+        (
+            "a.CSV",
+            'My problems;\n\n Question ; Final Answer ;\nCafé, or {tea}?;007;\n;;\n"Two\nlines"; 1/2;\nSodium;NA;\n\n',
+        ),
+        ("a.tsv", 'PROBLEM\tANSWER\nCafé, or {tea}?\t007\n"Two\nlines"\t1/2\nSodium\tNA'),
+        ("a.jsonl", "\n" + JSONL + " \n"),
+        ("a.json", JSONL),
+        ("a.json", json.dumps({"version": 1, "data": ROWS}, indent=2, ensure_ascii=False)),
+    ],
+    ids=range(6),
+)
+def test_files_as_people_save_them(tmp_path, name, text, encoding, newline):
+    assert read(tmp_path, name, text.replace("\n", newline).encode(encoding)) == EXPECTED
+
+
+def test_parquet_and_a_datasets_folder(tmp_path):
+    pq.write_table(pa.Table.from_pylist(ROWS), tmp_path / "test.parquet")
+    for source in (tmp_path / "test.parquet", tmp_path, f"{tmp_path}:test"):
+        assert [(problem.text, problem.answer) for problem in load_problems(str(source))] == EXPECTED
+    with pytest.raises(UserError, match="has the splits test"):
+        load_problems(f"{tmp_path}:train")
+
+
+@pytest.mark.parametrize(
+    ("fields", "answer"),
+    [
+        ('"answer": 27.0', "27"),
+        ('"answer": 0', "0"),
+        ('"answer": 1.50e-7', "1.50e-7"),
+        ('"answer": 12345678901234567890123', "12345678901234567890123"),
+        ('"answer": ["1/2", 0.5]', ["1/2", "0.5"]),
+        ('"answer": "So 2 + 3.\\n#### 1,234"', "1234"),
+        (r'"solution": "\\boxed{1} no, \\boxed{\\frac{1}{2}} cm"', r"\frac{1}{2}"),
+        ('"reward_model": {"style": "rule", "ground_truth": "4"}', "4"),
+    ],
+)
+def test_kinds_of_answer(tmp_path, fields, answer):
+    assert read(tmp_path, "a.jsonl", f'{{"question": "q", {fields}}}') == [("q", answer)]
+
+
+def test_messages_and_named_columns(tmp_path):
+    chat = [{"role": role, "content": role[0]} for role in ("system", "user", "assistant")]
+    (tmp_path / "a.json").write_text(json.dumps([{"Chat": chat, "info": {"Gold": 3}, "answer": "no"}]))
+    (problem,) = load_problems(str(tmp_path / "a.json"), problem_column="chat", answer_column="info.gold")
+    assert (problem.text, problem.answer, problem.earlier) == ("u", "3", (chat[0],))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.jsonl", JSONL + '{"problem": "\\q"}', r"a.jsonl:4: not valid JSON.*backslash"),
+        ("a.json", '[\n{"problem": "a",\n"answer": }]', "a.json:3: not valid JSON"),
+        ("a.jsonl", '{"problem": "a", "answer": 1, "answer": 2}', "a.jsonl:1: the key 'answer' has two values"),
+        ("a.jsonl", '{"text": "a", "result": 1}', "the columns are text, result"),
+        ("a.jsonl", '{"problem": ' + "[" * 100_000, "a.jsonl:1: .*nested more than"),
+        ("a.jsonl", '{"problem": ' + "[" * 40 + "]" * 40 + "}", "a.jsonl:1: .*nested more than"),
+        ("a.jsonl", "x" * (MAX_ROW_CHARACTERS + 1), "a.jsonl:1: .*over the limit"),
+        ("a.csv", CSV + "x" * (MAX_ROW_CHARACTERS + 1), "a.csv:6: .*over the limit"),
+        ("a.csv", CSV + "What, then?,4\n", "a.csv:6: 3 cells under 2 headers"),
+        ("a.csv", CSV + '"open,4\nmore,5\n', "a.csv:6: a quoted cell is broken"),
+        ("a.csv", "problem;answer\nhalf;0,5\n", "a.csv:2: the answer 0,5 is ambiguous"),
+        ("a.csv", "problem,answer,Answer\na,1,2\n", "two columns are named 'answer'"),
+        ("a.csv", "problem,answer\nПять,1\n".encode("cp1251"), "a.csv:2: .*--encoding"),
+        ("a.csv", "a,1\nb,2\n", "no header"),
+        ("a.jsonl", "", "no rows"),
+        ("a.parquet", CSV, "not a readable Parquet file"),
+        ("a.xlsx", CSV, "unknown kind of file"),
+    ],
+    ids=range(17),
+)
+def test_a_broken_file_gets_its_line_and_cause(tmp_path, name, content, message):
+    with pytest.raises(UserError, match=message):
+        read(tmp_path, name, content)
+
+
+def test_the_data_command_reports_what_it_left_out(tmp_path, capsys):
+    (tmp_path / "a.csv").write_text(CSV + "Unanswered,\n")
+    assert main(["data", str(tmp_path / "a.csv")]) == 0
+    output = capsys.readouterr()
+    assert list(map(json.loads, output.out.splitlines())) == ROWS
+    assert "3 problems" in output.err and "1 row with no answer" in output.err and "a.csv:6" in output.err
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "first"),
+    [
+        ("deepscaler_2000.jsonl", 1999, r"\frac{3}{7}"),  # one answer is empty
+        ("deepscaler_verl_200.parquet", 200, r"\frac{3}{7}"),
+        ("aime25.jsonl", 30, "70"),
+        ("amc23.jsonl", 40, "27"),
+        ("minerva.jsonl", 272, "1.6"),
+        ("gsm8k_test.jsonl", 1319, "18"),
+    ],
+)
+def test_public_files_read_as_they_are(public_data, name, count, first):
+    problems = load_problems(str(public_data / name))
+    assert (len(problems), problems[0].answer) == (count, first)
+
+
+def test_prompts(smollm2, caplog):
+    tokenizer, text = AutoTokenizer.from_pretrained(smollm2), "Is {{ 7*7 }} or {0} in {% raw %}?"
+    problem, long = Problem("a:1", text, ("1",)), Problem("a:2", "many words " * 200, ("1",))
+    with caplog.at_level(logging.WARNING):
+        (prompt,) = make_prompts("a", [problem, long], tokenizer, Recipe(max_prompt_tokens=99, instruction="Box {it}."))
+    assert tokenizer.decode(prompt.tokens).endswith(f"user\n{text}\n\nBox {{it}}.<|im_end|>\n<|im_start|>assistant\n")
+    assert "1 row with a prompt over max_prompt_tokens=99 (a:2)" in caplog.text
+
+    tokenizer.chat_template = "{{ messages[-1].content }}{% if enable_thinking %}<think>\n{% endif %}"
+    for thinking in (True, False):
+        (prompt,) = make_prompts("a", [problem], tokenizer, Recipe(thinking=thinking))
+        assert (
+            completion_text(prompt, [*tokenizer.encode("hi"), 10**6, 2], tokenizer, [2]) == "<think>" * thinking + "hi"
+        )
+    tokenizer.chat_template = None
+    assert render(problem, tokenizer, instruction="Go.", thinking=True) == f"{text}\n\nGo.\n"

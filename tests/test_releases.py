@@ -1,0 +1,74 @@
+"""The promises to users: a release's programs go on working, and what it stored goes on opening."""
+
+import importlib
+import json
+import shutil
+import subprocess
+import sys
+
+import public_surface
+import pytest
+from manual import ROOT
+
+from lambertloss.cli import main
+from lambertloss.moves import MOVES
+from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.metrics import read_metrics
+
+
+@pytest.fixture(params=sorted((ROOT / "tests/releases").iterdir()), ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def surface(release):
+    return json.loads((release / "surface.json").read_text())
+
+
+def accepts_the_same_calls(now, then):
+    def positional(parameters):
+        return [name.rstrip("=") for name in parameters if not name.startswith("*")]
+
+    def bare(parameters):
+        return {name.strip("*=") for name in parameters}
+
+    required_now, required_then = (bare(name for name in some if not name.endswith("=")) for some in (now, then))
+    in_order = positional(now)[: len(positional(then))] == positional(then)
+    return in_order and bare(then) <= bare(now) and required_now <= required_then
+
+
+def test_every_module_name_and_parameter_is_still_there(surface):
+    for path, names in surface["modules"].items():
+        module = importlib.import_module(path)
+        assert module is sys.modules[MOVES.get(path, path)]
+        for name, then in names.items():
+            now = public_surface.parameters(public_surface.look_up(module, name))
+            assert accepts_the_same_calls(now, then.split()), f"{path}.{name}"
+
+
+def test_a_changed_signature_is_noticed():
+    assert accepts_the_same_calls(["a", "b=", "*c="], ["a", "*b="])
+    assert not any(accepts_the_same_calls(now, ["a", "b="]) for now in (["a"], ["b=", "a"], ["a", "b"], ["a", "*b="]))
+
+
+def test_every_flag_and_recipe_key_is_still_there_with_its_default(surface):
+    flags = public_surface.flags()
+    assert all(set(then.split()) <= set(flags[command]) for command, then in surface["flags"].items())
+    assert Recipe().model_dump(include=set(surface["recipe"])) == surface["recipe"]
+
+
+def test_a_moved_script_runs_under_its_released_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "benchmarks.regimes", tmp_path / "figure.png"], cwd=ROOT, check=True)
+    assert (tmp_path / "figure.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize("flags", [[], ["--reward", "lambertloss.tools.toy:reward"]])
+def test_a_run_that_was_stopped_mid_window_resumes_to_the_same_losses(release, tmp_path, monkeypatch, flags):
+    monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy"))
+    before = read_metrics(release / "run/metrics.jsonl")
+    assert main(["train", "--output-dir", "run", "--resume", *flags]) == 0
+    lines, unbroken = read_metrics(tmp_path / "copy/run/metrics.jsonl"), read_metrics(release / "unbroken.jsonl")
+    assert lines[: len(before)] == before and lines[len(before)]["lag"] > 0
+    for key in ("loss", "reward", "grad_norm"):
+        assert [line[key] for line in lines] == pytest.approx([line[key] for line in unbroken], rel=1e-4)

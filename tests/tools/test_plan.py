@@ -1,0 +1,14 @@
+import pytest
+from manual import ROOT
+
+from lambertloss.tools.plan import GIB, describe, make_plan
+from lambertloss.trainer.config import load_recipe
+
+
+@pytest.mark.slow
+def test_the_papers_recipe_traced_on_fake_tensors_fits_four_gpus():
+    plan = make_plan(load_recipe(ROOT / "train/qwen3-8b.toml", {}), 4, 80 * GIB)
+    assert plan.parameters == 8_190_735_360 and plan.micro_batch_tokens >= 4 * 4096
+    assert "The recipe fits" in describe(plan, 4, 80 * GIB) and "does not fit" in describe(plan, 4, 40 * GIB)
+    logits = 4 * 4096 * 151_936 * 4
+    assert plan.phases["training without the fused head"] > plan.phases["training"] + logits
