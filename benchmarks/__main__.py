@@ -6,6 +6,7 @@ import json
 import math
 import os
 import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -28,7 +29,7 @@ SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
     "peaked": ([Case("peaked", "peaked", *shape) for shape in SHAPES], ("torch.mm", *EVERYONE)),
     "flat": ([Case("flat", "flat", *shape) for shape in SHAPES], EVERYONE),
     "real": ([Case("real", "real", 1024, 576, vocab=49_152)], EVERYONE),
-    "float32": ([Case("float32", "peaked", *shape, "float32") for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
+    "float32": ([Case("float32", "peaked", *SHAPES[0], "float32")], EVERYONE),  # everyone at one dtype
     "avx2": ([Case("avx2", "peaked", *shape) for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
     "sweep": ([Case("sweep", "peaked", *shape) for shape in SWEEP_SHAPES], EVERYONE),
     # For memory alone. Scratch is sized by the slab, so four slabs of vocabulary show it as well as eighty.
@@ -57,6 +58,17 @@ def machine() -> dict[str, Any]:
         "instruction_sets": native.instruction_sets(),
         "versions": {name: installed[name] for name in packages if name in installed},
     }
+
+
+def processor_kind() -> str:
+    """Names the result file: times compare only within one kind of processor."""
+    if DEVICE == "cuda":
+        return re.sub(r"\W+", "-", torch.cuda.get_device_name())
+    info = Path("/proc/cpuinfo")
+    fields = dict(re.findall(r"(vendor_id|cpu family|model)\s*: (\w+)", info.read_text())) if info.exists() else {}
+    return "-".join([*(fields.values() or [platform.machine()]), *native.instruction_sets()[-1:]]).removeprefix(
+        "Genuine"
+    )
 
 
 def float32_is_faster() -> bool:
@@ -121,7 +133,7 @@ def main() -> None:
     options = parser.parse_args()
 
     options.output_dir.mkdir(parents=True, exist_ok=True)
-    file = options.output_dir / "results.json"
+    file = options.output_dir / f"{processor_kind()}.json"
     results: dict[str, Any] = json.loads(file.read_text()) if file.exists() else {"format": 1, "suites": {}}
     for suite in options.suites:
         if suite == "avx2" and (DEVICE != "cpu" or "avx2" not in native.instruction_sets()):
@@ -135,7 +147,7 @@ def main() -> None:
         results["suites"][suite] = {"machine": machine(), "rows": rows}
         file.write_text(json.dumps(results, indent=1) + "\n")
     print(report.tables(results))
-    report.plot(results, options.output_dir / "bench.png")
+    report.plot(results, file.with_suffix(".png"))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import lambertloss as ll
 from benchmarks.inputs import DEVICE, relative_error, synthetic_head
 from benchmarks.support.smollm2 import sampled_head
 from lambertloss.kernels import choose_backend
-from lambertloss.kernels.ops import head_stats
+from lambertloss.kernels.ops import head_stats, survey
 from lambertloss.logprobs import DEFAULT_EPS
 
 
@@ -23,7 +23,8 @@ def gradients(function: Callable[..., ll.TokenStats], hidden: Tensor, weight: Te
 
 def mean_entries(hidden: Tensor, weight: Tensor, targets: Tensor, eps: float) -> float:
     ones, backend = torch.ones(len(targets), device=DEVICE), choose_backend("auto", DEVICE)
-    counts = head_stats(hidden, weight, None, targets, ones, 1.0, 0.0, targets[:1], round(1 / eps), backend)[3]
+    head = (hidden, weight, None, targets, ones, 1.0, 0.0, backend)
+    counts = head_stats(*head, targets[:1], survey(*head), round(1 / eps), False, False)[4]
     return counts.float().mean().item()
 
 

@@ -65,12 +65,11 @@ def _verl() -> Logprobs:
     return lambda *head: linear_cross_entropy(*head, 1.0, "none")[0]
 
 
-OURS = ("sampled", "exact")
+OURS = ("auto", "sampled", "exact")
 MEMORY_SAVING = ("linear_cross_entropy", "liger", "trl", "cut_cross_entropy", "verl")
 PEERS = ("eager", "torch.compile", *MEMORY_SAVING)
 CONTENDERS: dict[str, Callable[[], Logprobs]] = {
-    "sampled": partial(_ours, "sampled"),
-    "exact": partial(_ours, "exact"),
+    **{mode: partial(_ours, mode) for mode in OURS},
     "eager": lambda: _eager,
     "torch.compile": lambda: torch.compile(_eager, fullgraph=True),
     "linear_cross_entropy": _linear_cross_entropy,

@@ -16,15 +16,6 @@ COLUMNS = {
     "dh_error": ("dH error", ".2%"),
     "dw_error": ("dW error", ".2%"),
 }
-COLOURS = {
-    "sampled": "#d1495b",
-    "exact": "#edae49",
-    "eager": "#5c677d",
-    "torch.compile": "#00798c",
-    "linear_cross_entropy": "#8e6bbf",
-    "trl": "#30638e",
-    "liger": "#66a182",
-}
 Row = dict[str, Any]
 
 
@@ -77,25 +68,17 @@ def tables(results: dict[str, Any]) -> str:
 
 
 def plot(results: dict[str, Any], file: Path) -> None:
-    panel_rows = 1 + ("sweep" in results["suites"])
-    figure = Figure(figsize=(11, 3.3 * panel_rows), layout="constrained")
-    top, *bottom = (part.subplots(1, 2) for part in figure.subfigures(panel_rows, 1, squeeze=False).flat)
-    for axes, rows in zip(top, _cases(results, "peaked"), strict=False):
+    """Of the suite in which everyone has the same dtype."""
+    for rows in _cases(results, "float32"):
         rows = sorted((row for row in rows if "extra_mib" in row), key=lambda row: -row["seconds"])
-        colours = [COLOURS[row["name"]] if row["name"] in OURS else "#9aa5ad" for row in rows]
-        bars = axes.barh([_label(row) for row in rows], [row["seconds"] for row in rows], color=colours)
-        axes.bar_label(bars, [f" {row['seconds']:.3g} s, {row['extra_mib']:,.0f} MiB" for row in rows], fontsize=8)
-        axes.set(title="{tokens} tokens, H={hidden_size}".format(**rows[0]), xlabel="forward and backward, seconds")
-        axes.margins(x=0.6)
-        figure.suptitle("V=151,936, bfloat16 inputs, " + results["suites"]["peaked"]["machine"]["device"])
-    sweep = [row for rows in _cases(results, "sweep") for row in rows if "seconds" in row]
-    sweep = [row for row in sweep if row["hidden_size"] == sweep[-1]["hidden_size"]]
-    for axes, key in zip(itertools.chain(*bottom), ("seconds", "extra_mib"), strict=False):
-        for label in dict.fromkeys(map(_label, sweep)):
-            line = [row for row in sweep if _label(row) == label]
-            points = [row["tokens"] for row in line], [row[key] for row in line]
-            axes.loglog(*points, "o-", label=label, color=COLOURS.get(line[0]["name"]))
-            axes.set(xlabel=f"tokens (H={line[0]['hidden_size']})", ylabel=COLUMNS[key][0])
-    if sweep:
-        bottom[0][1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    figure.savefig(file, dpi=100)
+        colours = ["#d1495b" if row["name"] in OURS else "#9aa5ad" for row in rows]
+        figure = Figure(figsize=(10, 2.8), layout="constrained")
+        panels = (("seconds", "forward and backward", "{:.3g} s"), ("extra_mib", "extra memory", "{:,.0f} MiB"))
+        for axes, (key, title, unit) in zip(figure.subplots(1, 2, sharey=True), panels, strict=True):
+            bars = axes.barh([_label(row) for row in rows], [row[key] for row in rows], color=colours)
+            axes.bar_label(bars, [" " + unit.format(row[key]) for row in rows], fontsize=8)
+            axes.set(xlabel=title, xticks=[])
+            axes.margins(x=0.2)
+        device = results["suites"]["float32"]["machine"]["device"]
+        figure.suptitle("N={tokens}, H={hidden_size}, V={vocab:,}, float32, ".format(**rows[0]) + device)
+        figure.savefig(file, dpi=100)

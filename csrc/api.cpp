@@ -5,6 +5,14 @@
 
 #include "head.h"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+#if defined(__linux__)
+#include <sys/syscall.h>
+#include <unistd.h>
+#endif
+
 namespace {
 
 template <class Body>
@@ -19,33 +27,45 @@ const char* guarded(Body body) {
   }
 }
 
+// Linux gives a process the tiles' state only on request, and may refuse.
+[[maybe_unused]] bool tiles_granted() {
+#if defined(__linux__) && defined(__x86_64__)
+  constexpr int ARCH_REQ_XCOMP_PERM = 0x1023, XFEATURE_XTILEDATA = 18;
+  return syscall(SYS_arch_prctl, ARCH_REQ_XCOMP_PERM, XFEATURE_XTILEDATA) == 0;
+#else
+  return false;
+#endif
+}
+
 }  // namespace
 
-const char* lambertloss_forward(const Head* head, float* stats, const Sample* sample, uint64_t seed) {
-  return guarded([&] { forward(*head, stats, *sample, seed); });
+const char* lambertloss_forward(const Head* head, float* stats, const Sample* sample, const Columns* columns,
+                                uint64_t seed) {
+  return guarded([&] { forward(*head, stats, *sample, *columns, seed); });
 }
 
 const char* lambertloss_backward(const Head* head, const float* stats, const float* grad_stats,
-                                 const Sample* sample, const Gradients* grads) {
+                                 const Sample* sample, const Columns* columns, const Gradients* grads) {
   return guarded([&] {
     if (sample->capacity)
-      sparse_backward(*head, stats, grad_stats, *sample, *grads);
+      sparse_backward(*head, stats, grad_stats, *sample, *columns, *grads);
     else
       dense_backward(*head, stats, grad_stats, *grads);
   });
 }
 
-int lambertloss_cpu_level() {
+int lambertloss_instruction_sets() {
 #if defined(__x86_64__)
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0b1;
   if (!__builtin_cpu_supports("avx512f") || !__builtin_cpu_supports("avx512bw") ||
       !__builtin_cpu_supports("avx512dq") || !__builtin_cpu_supports("avx512vl"))
-    return 1;
-#if defined(LAMBERTLOSS_HAS_BF16_BUILD)
-  if (__builtin_cpu_supports("avx512bf16")) return 3;
-#endif
-  return 2;
+    return 0b11;
+  // Read directly, because older compilers do not know these by name. A hypervisor may hide either one alone.
+  unsigned a, b, c, d;
+  const bool bf16 = __get_cpuid_count(7, 1, &a, &b, &c, &d) && (a >> 5 & 1);
+  const bool amx = __get_cpuid_count(7, 0, &a, &b, &c, &d) && (d >> 22 & 1) && (d >> 24 & 1) && tiles_granted();
+  return 0b111 | bf16 << 3 | amx << 4;
 #else
-  return 0;
+  return 0b1;
 #endif
 }

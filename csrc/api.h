@@ -27,8 +27,21 @@ struct Sample {
   int32_t* indices;      // [N, capacity]
   float* logits;         // [N, capacity]
   int32_t* counts;       // [N]
-  float* log_threshold;  // [N]
+  float* log_threshold;  // [N]; arrives as a lower bound
 };
+
+constexpr int COLUMN_SLOTS = 32, DRAWS = 16, ROWS_PER_DRAW = 256;  // as in kernels/interface.py
+
+// For each row of the weight, the tokens of highest priority, logit + offset, in descending order.
+struct Columns {
+  int32_t* tokens;       // [V, COLUMN_SLOTS]; null: no column sample
+  float* priorities;     // [V, COLUMN_SLOTS]; arrives as -inf
+  const float* offsets;  // [DRAWS, N]
+  const float* proxy;    // [N]
+  const float* split;    // [N]
+};
+
+constexpr int64_t draw_of(int64_t row) { return row / ROWS_PER_DRAW % DRAWS; }
 
 struct Gradients {
   Matrix hidden, weight;  // contiguous; hidden arrives zeroed
@@ -39,9 +52,9 @@ struct Gradients {
 
 // stats and grad_stats are [3, N]: the target's logit, and the logsumexp and entropy of all other logits.
 // Each call returns null, or the message of what went wrong.
-LAMBERTLOSS_API const char* lambertloss_forward(const Head*, float* stats, const Sample*, uint64_t seed);
+LAMBERTLOSS_API const char* lambertloss_forward(const Head*, float* stats, const Sample*, const Columns*, uint64_t seed);
 LAMBERTLOSS_API const char* lambertloss_backward(const Head*, const float* stats, const float* grad_stats,
-                                                 const Sample*, const Gradients*);
+                                                 const Sample*, const Columns*, const Gradients*);
 
-// 0 portable, 1 AVX2, 2 AVX-512, 3 AVX-512 BF16. Safe to call in the portable build only.
-LAMBERTLOSS_API int lambertloss_cpu_level();
+// What may run here, as bits: portable, AVX2, AVX-512, AVX-512 BF16, AMX. Safe to call in the portable build only.
+LAMBERTLOSS_API int lambertloss_instruction_sets();

@@ -3,6 +3,19 @@
 
 namespace {
 
+// With q the softmax over all logits but the target's:
+//   d logsumexp / d logit = q,   d entropy / d logit = -q (log q + entropy).
+struct Upstream {
+  std::vector<float> logsumexp, entropy, grad_target, grad_logsumexp, grad_entropy;
+
+  Upstream(const Tokens& tokens, int64_t n, const float* stats, const float* grad_stats)
+      : logsumexp(tokens.gather<float>(stats + n)),
+        entropy(tokens.gather<float>(stats + 2 * n)),
+        grad_target(tokens.gather<float>(grad_stats)),
+        grad_logsumexp(tokens.gather<float>(grad_stats + n)),
+        grad_entropy(tokens.gather<float>(grad_stats + 2 * n)) {}
+};
+
 // The gradient by the products of one slab and one chunk of tokens. Its tiles go straight from the matmul's epilogue
 // into the layouts that the next two matmuls read.
 class LogitGradient {
@@ -16,8 +29,8 @@ class LogitGradient {
     slab_start_ = weight.first;
     slab_rows_ = weight.count;
     first_token_ = hidden.first;
-    if (grads_.weight.data) by_row.resize(Side::LEFT, weight.count, hidden.count);
-    if (grads_.hidden.data) by_token.resize(Side::LEFT, hidden.count, weight.count);
+    if (grads_.weight.data) by_row.await_squares(weight.count, hidden.count);
+    if (grads_.hidden.data) by_token.await_squares(hidden.count, weight.count);
     if (grads_.bias) row_sums_.assign(ceil_div(hidden.count, TILE_COLS) * slab_rows_, 0);
   }
 
@@ -67,7 +80,7 @@ class LogitGradient {
     for (int i = 0; i < rows; ++i) {
       const Logits logits = transform(head, load(products + i * PANEL), index + i, inverse_temperature);
       const Vec log_q = at_least(logits.value - logsumexp, splat(EXP_FLOOR));
-      const Vec other = vexp(log_q) * (grad_logsumexp - grad_entropy * (log_q + entropy));
+      const Vec other = bounded_exp(at_most(log_q, splat(-EXP_FLOOR))) * (grad_logsumexp - grad_entropy * (log_q + entropy));
       const Vec grad = (targets == int32_t(index + i) ? grad_target : other) * logits.slope;
       square[i] = bits_as<Vec>(bits_as<IntVec>(grad) & inside);
     }

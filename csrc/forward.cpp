@@ -1,6 +1,7 @@
-// Logit tiles feed an online logsumexp and entropy, and the sampler, while they are still in cache.
+// Logit tiles feed an online logsumexp and entropy, and the samplers, while they are still in cache.
 #include <utility>
 
+#include "column_sampler.h"
 #include "head.h"
 #include "reservoir.h"
 
@@ -36,10 +37,14 @@ class ChunkPass {
             uint64_t seed)
       : head_(head), tokens_(tokens), sample_(sample), seed_(seed), first_(first), count_(count),
         across_(ceil_div(count, TILE_COLS)), results_(ceil_div(slab, TILE_ROWS) * across_), moments_(count),
-        target_logits_(count), reservoirs_(sample.capacity ? count : 0) {}
+        target_logits_(count), reservoirs_(sample.capacity ? count : 0) {
+    for (size_t token = 0; token < reservoirs_.size(); ++token)
+      reservoirs_[token].log_threshold = sample.log_threshold[tokens.rows[first + token]];
+  }
 
   int64_t column_blocks() const { return across_; }
 
+  // Leaves the tile as logits, with -inf at the targets.
   void reduce(const Tile& tile, int64_t slab_start) {
     TileResult& result = results_[tile.row / TILE_ROWS * across_ + tile.col / TILE_COLS];
     result.candidates.clear();
@@ -69,7 +74,7 @@ class ChunkPass {
       Vec masses[TILE_ROWS], mass = {}, moment = {};
       for (int r = 0; r < tile.rows; ++r) {
         const Vec gap = at_least(load(column + r * PANEL) - max, splat(EXP_FLOOR));
-        masses[r] = vexp(gap);
+        masses[r] = bounded_exp(gap);
         mass += masses[r];
         moment += masses[r] * gap;
       }
@@ -85,19 +90,19 @@ class ChunkPass {
     for (int64_t row = 0; row < slab_rows; row += TILE_ROWS) {
       const TileResult& result = results_[row / TILE_ROWS * across_ + block];
       for (int c = 0; c < cols; ++c) moments_[begin + c].merge({result.max[c], result.mass[c], result.moment[c]});
-      for (const Candidate& candidate : result.candidates) {
-        Reservoir& reservoir = reservoirs_[begin + candidate.col];
-        reservoir.indices.push_back(int32_t(slab_start + row + candidate.row));
-        reservoir.logits.push_back(candidate.logit);
-      }
+      for (const Candidate& candidate : result.candidates)
+        reservoirs_[begin + candidate.col].add(int32_t(slab_start + row + candidate.row), candidate.logit);
     }
     if (!sample_.capacity) return;
     const bool last = slab_start + slab_rows == head_.weight.rows;
     std::vector<float> masses;
-    for (int64_t token = begin; token < begin + cols; ++token)
-      if (last || slab_start == 0 || int64_t(reservoirs_[token].indices.size()) > sample_.capacity * 3 / 2)
-        reservoirs_[token].thin(sample_.capacity, float(moments_[token].max),
-                                uniform(seed_, first_ + token, 2 * slab_start + 1), masses);
+    for (int64_t token = begin; token < begin + cols; ++token) {
+      Reservoir& reservoir = reservoirs_[token];
+      const auto [max, mass, moment] = moments_[token];
+      reservoir.log_threshold = std::max(reservoir.log_threshold, float(max + std::log(mass / sample_.capacity)));
+      if (last || int64_t(reservoir.indices.size()) > sample_.capacity * 3 / 2)
+        reservoir.thin(sample_.capacity, float(max), uniform(seed_, first_ + token, 2 * slab_start + 1), masses);
+    }
   }
 
   void write(float* stats) const {
@@ -153,7 +158,7 @@ class ChunkPass {
 
 }  // namespace
 
-void forward(const Head& head, float* stats, const Sample& sample, uint64_t seed) {
+void forward(const Head& head, float* stats, const Sample& sample, const Columns& columns, uint64_t seed) {
   const Tokens tokens(head);
   if (!tokens.count) return;
   const int64_t vocab = head.weight.rows, hidden_size = head.weight.cols;
@@ -164,6 +169,7 @@ void forward(const Head& head, float* stats, const Sample& sample, uint64_t seed
   Team team(useful_threads(head, tokens));
   Multiplier multiplier(team);
   Packed hidden, weight;
+  ColumnSampler column_sampler(head, tokens, columns);
 
   for (int64_t first = 0; first < tokens.count; first += chunk) {
     const int64_t count = std::min(chunk, tokens.count - first);
@@ -172,7 +178,10 @@ void forward(const Head& head, float* stats, const Sample& sample, uint64_t seed
     for (int64_t start = 0; start < vocab; start += slab) {
       const int64_t rows = std::min(slab, vocab - start);
       weight.pack(team, Side::LEFT, {head.weight, start, rows}, Sum::OVER_COLS);
-      multiplier.multiply(weight, hidden, [&](const Tile& tile) { pass.reduce(tile, start); });
+      multiplier.multiply(weight, hidden, [&](const Tile& tile) {
+        pass.reduce(tile, start);
+        column_sampler.absorb(tile, start, first);
+      });
       team.run(pass.column_blocks(), [&](int64_t block, int) { pass.merge(block, start, rows); });
     }
     pass.write(stats);

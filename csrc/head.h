@@ -5,9 +5,10 @@
 
 #include "matmul.h"
 
-void forward(const Head&, float* stats, const Sample&, uint64_t seed);
+void forward(const Head&, float* stats, const Sample&, const Columns&, uint64_t seed);
 void dense_backward(const Head&, const float* stats, const float* grad_stats, const Gradients&);
-void sparse_backward(const Head&, const float* stats, const float* grad_stats, const Sample&, const Gradients&);
+void sparse_backward(const Head&, const float* stats, const float* grad_stats, const Sample&, const Columns&,
+                     const Gradients&);
 
 // The rows that count, side by side. Per-token arrays are padded so that whole vectors can be loaded.
 struct Tokens {
@@ -25,8 +26,8 @@ struct Tokens {
   }
 
   template <class To, class From>
-  std::vector<To> gather(const From* by_row) const {
-    std::vector<To> values(count + PANEL);
+  std::vector<To> gather(const From* by_row, To padding = 0) const {
+    std::vector<To> values(count + 64, padding);
     for (int64_t i = 0; i < count; ++i) values[i] = To(by_row[rows[i]]);
     return values;
   }
@@ -56,16 +57,3 @@ inline Logits transform(const Head& head, Vec product, int64_t index, Vec invers
   const Vec tanh = vtanh(scaled * (1 / head.softcap));
   return {tanh * head.softcap * inverse_temperature, slope * (1.f - tanh * tanh)};
 }
-
-// With q the softmax over all logits but the target's:
-//   d logsumexp / d logit = q,   d entropy / d logit = -q (log q + entropy).
-struct Upstream {
-  std::vector<float> logsumexp, entropy, grad_target, grad_logsumexp, grad_entropy;
-
-  Upstream(const Tokens& tokens, int64_t n, const float* stats, const float* grad_stats)
-      : logsumexp(tokens.gather<float>(stats + n)),
-        entropy(tokens.gather<float>(stats + 2 * n)),
-        grad_target(tokens.gather<float>(grad_stats)),
-        grad_logsumexp(tokens.gather<float>(grad_stats + n)),
-        grad_entropy(tokens.gather<float>(grad_stats + 2 * n)) {}
-};

@@ -9,12 +9,20 @@
 #include "memory.h"
 #include "team.h"
 
-constexpr int MICRO_ROWS = 6;
-constexpr int VECTORS = LANES == 16 ? 4 : 2;  // a row of a micro-tile; together they fill the register file
-constexpr int PANEL = VECTORS * LANES;
-constexpr int TILE_ROWS = 240;  // a tile stays in L2
-constexpr int TILE_COLS = LANES == 16 ? 256 : 128;
+#if defined(LAMBERTLOSS_AMX)
+constexpr int MICRO_ROWS = 32, PANEL = 32;  // a micro-tile is 2 x 2 tile registers
+constexpr int TILE_ROWS = 256, TILE_COLS = 256;
+constexpr int BLOCK_WORDS = 256;  // depth of one pass over a tile: MICRO_ROWS lines of it stay in L1
+constexpr int STEP_WORDS = 16;    // depth of one instruction
+constexpr int LEFT_GROUP = 32;
+#else
+constexpr int MICRO_ROWS = 6, PANEL = (LANES == 16 ? 4 : 2) * LANES;  // a micro-tile fills the register file
+constexpr int TILE_ROWS = 240, TILE_COLS = LANES == 16 ? 256 : 128;   // a tile stays in L2
 constexpr int BLOCK_WORDS = LANES == 16 ? 64 : 256;  // depth of one pass over a tile: a panel of it fills half of L1
+constexpr int STEP_WORDS = 1;
+constexpr int LEFT_GROUP = 48;  // lines packed together: whole micro-tiles, and whole vectors
+#endif
+constexpr int VECTORS = PANEL / LANES;
 
 // A packed word is one float, or the two bfloat16 that one dot-product lane consumes.
 #if defined(LAMBERTLOSS_BF16_PAIRS)
@@ -32,8 +40,8 @@ enum class Sum { OVER_COLS, OVER_ROWS };  // which axis of the source the produc
 class Packed {
  public:
   void pack(Team& team, Side side, const Rows& source, Sum sum);
-  // For an operand that an epilogue fills. Its padding lines reach only outputs that nobody reads.
-  void resize(Side side, int64_t lines, int64_t depth);
+  // For a left operand that an epilogue fills. Its padding lines reach only outputs that nobody reads.
+  void await_squares(int64_t lines, int64_t depth);
 
   // Stores a square of a left operand: a vector for each line, running along the depth.
   void put(int64_t line, int64_t depth, const Vec (&square)[LANES]) const {
@@ -43,9 +51,8 @@ class Packed {
         store(to, square[i]);
         continue;
       }
-      uint16_t halves[LANES];
-      for (int lane = 0; lane < LANES; ++lane) halves[lane] = BFloat16(square[i][lane]).bits;
-      std::memcpy(to, halves, sizeof halves);
+      const Halves halves = to_bfloat16(square[i]);
+      std::memcpy(to, &halves, sizeof halves);
     }
   }
 
@@ -55,6 +62,8 @@ class Packed {
   float* at(int64_t block, int64_t line) const { return data_.get() + (block * padded_lines_ + line) * BLOCK_WORDS; }
 
  private:
+  void resize(Side side, int64_t lines, int64_t depth);
+
   Buffer<float> data_;
   int64_t lines_ = 0, padded_lines_ = 0, words_ = 0;
 };
@@ -67,11 +76,24 @@ struct Tile {
   float* at(int r, int c) const { return data + (c / PANEL * TILE_ROWS + r) * PANEL + c % PANEL; }
 };
 
+// Fills a tile with its part of the product: matmul_vectors.cpp or matmul_amx.cpp.
+void accumulate(const Packed& left, const Packed& right, const Tile& tile);
+
 class Multiplier {
  public:
   explicit Multiplier(Team& team) : team_(team), tiles_(size_t(team.size()) * TILE_ROWS * TILE_COLS) {}
 
-  void multiply(const Packed& left, const Packed& right, const std::function<void(const Tile&)>& epilogue);
+  void multiply(const Packed& left, const Packed& right, const std::function<void(const Tile&)>& epilogue) {
+    const int64_t down = ceil_div(left.lines(), TILE_ROWS), across = ceil_div(right.lines(), TILE_COLS);
+    team_.run(down * across, [&](int64_t task, int thread) {
+      const int64_t row = task % down * TILE_ROWS, col = task / down * TILE_COLS;
+      const Tile tile{row, col, int(std::min<int64_t>(TILE_ROWS, left.lines() - row)),
+                      int(std::min<int64_t>(TILE_COLS, right.lines() - col)),
+                      tiles_.get() + size_t(thread) * TILE_ROWS * TILE_COLS};
+      accumulate(left, right, tile);
+      epilogue(tile);
+    });
+  }
 
  private:
   Team& team_;

@@ -77,6 +77,32 @@ struct Float16 {
   }
 };
 
+// A vector's worth of contiguous elements, as float32.
+template <class T>
+inline Vec widen(const T* from) {
+  float values[LANES];
+  for (int lane = 0; lane < LANES; ++lane) values[lane] = from[lane];
+  return load(values);
+}
+
+inline Vec widen(const float* from) { return load(from); }
+
+inline Vec widen(const BFloat16* from) {
+#if defined(__AVX512F__)
+  return bits_as<Vec>(bits_as<Bits>(_mm512_maskz_cvtepu16_epi32(0xffff, load<__m256i>(from))) << 16);
+#elif defined(__AVX2__)
+  return bits_as<Vec>(bits_as<Bits>(_mm256_cvtepu16_epi32(load<__m128i>(from))) << 16);
+#else
+  return bits_as<Vec>(__builtin_convertvector(load<Halves>(from), Bits) << 16);
+#endif
+}
+
+// BFloat16's rounding, a vector at a time.
+inline Halves to_bfloat16(Vec values) {
+  const Bits wide = bits_as<Bits>(values), rounded = (wide + 0x7fff + ((wide >> 16) & 1)) >> 16;
+  return __builtin_convertvector(values != values ? Bits{} + 0x7fc0 : rounded, Halves);
+}
+
 // Calls body with the matrix's data as a pointer to its own element type.
 template <class Body>
 inline void with_elements(const Matrix& matrix, Body body) {
@@ -92,6 +118,13 @@ inline void write_row(const Matrix& matrix, int64_t row, int64_t col, int64_t co
   with_elements(matrix, [&](auto* data) {
     auto* __restrict to = data + row * matrix.row_stride + col;
     for (int64_t i = 0; i < count; ++i) to[i] = values[i];
+  });
+}
+
+// Ahead of write_row.
+inline void prefetch_row(const Matrix& matrix, int64_t row, int64_t col, int64_t count) {
+  with_elements(matrix, [&](auto* data) {
+    for (int64_t i = 0; i < count; i += 64 / sizeof *data) __builtin_prefetch(data + row * matrix.row_stride + col + i, 1);
   });
 }
 

@@ -2,27 +2,50 @@
 
 namespace {
 
-constexpr int LEFT_GROUP = 48;  // lines packed together: whole micro-tiles, and whole vectors
-
 constexpr int group_of(Side side) { return side == Side::LEFT ? LEFT_GROUP : PANEL; }
 
-// out[r * stride + c] = source(row + r, col + c)
-void read_block(const Rows& source, int64_t row, int rows, int64_t col, int cols, float* out, int stride) {
+// The next block continues these rows, which are too many for the hardware to follow.
+template <class T>
+void prefetch_after(const T* from, int count) {
+  for (int i = 0; i < count; i += 64 / sizeof(T)) __builtin_prefetch(from + count + i, 0, 2);
+}
+
+#if defined(LAMBERTLOSS_BF16_PAIRS)
+// `count` words of one row, from `col` on. Rows or columns are counted in pairs, whichever the product sums over.
+void read_words(const Rows& source, Sum sum, int64_t row, int64_t col, int count, float* out) {
+  const uint16_t* data = static_cast<const uint16_t*>(source.matrix.data);
+  const int64_t step = source.matrix.col_stride;
+  if (sum == Sum::OVER_COLS) {
+    const uint16_t* from = data + source.offset(row) + 2 * col * step;
+    const int halves = int(std::min<int64_t>(2 * count, source.matrix.cols - 2 * col));
+    out[count - 1] = 0;
+    if (step == 1) return prefetch_after(from, halves), void(std::memcpy(out, from, 2 * halves));
+    for (int i = 0; i < halves; ++i) std::memcpy(reinterpret_cast<char*>(out) + 2 * i, from + i * step, 2);
+    return;
+  }
+  const bool whole = 2 * row + 1 < source.count;
+  const uint16_t* __restrict first = data + source.offset(2 * row) + col * step;
+  const uint16_t* __restrict second = data + source.offset(2 * row + whole) + col * step;
+  const uint32_t kept = whole ? 0xffffffff : 0xffff;
+  prefetch_after(first, count), prefetch_after(second, count);
+  auto interleave = [&](auto stride) {
+    for (int c = 0; c < count; ++c)
+      out[c] = bits_as<float>((first[c * stride] | uint32_t(second[c * stride]) << 16) & kept);
+  };
+  step == 1 ? interleave(std::integral_constant<int, 1>()) : interleave(step);
+}
+#else
+void read_words(const Rows& source, Sum, int64_t row, int64_t col, int count, float* __restrict out) {
   const int64_t step = source.matrix.col_stride;
   with_elements(source.matrix, [&](const auto* data) {
-    for (int r = 0; r < rows; ++r) {
-      const auto* __restrict from = data + source.offset(row + r) + col * step;
-      float* __restrict to = out + r * stride;
-      if (step != 1) {
-        for (int c = 0; c < cols; ++c) to[c] = from[c * step];
-        continue;
-      }
-      // The next block continues these rows, which are too many for the hardware to follow.
-      for (int c = 0; c < cols; c += 64 / sizeof *data) __builtin_prefetch(from + cols + c, 0, 2);
-      for (int c = 0; c < cols; ++c) to[c] = from[c];
-    }
+    const auto* __restrict from = data + source.offset(row) + col * step;
+    int c = 0;
+    if (step == 1)
+      for (prefetch_after(from, count); c + LANES <= count; c += LANES) store(out + c, widen(from + c));
+    for (; c < count; ++c) out[c] = from[c * step];
   });
 }
+#endif
 
 // out[c * out_stride + r] = in[r * in_stride + c], in whole squares.
 void transpose_block(const float* in, int in_stride, int rows, int cols, float* out, int out_stride) {
@@ -35,23 +58,17 @@ void transpose_block(const float* in, int in_stride, int rows, int cols, float* 
     }
 }
 
-// Fills out[padded_rows][stride] with a block of the source or its transpose, and zeros around it.
-void read_padded(const Rows& source, bool transposed, int64_t row, int rows, int padded_rows, int64_t col, int cols,
-                 int padded_cols, float* out, int stride) {
-  if (transposed) {
-    alignas(64) float staged[BLOCK_DEPTH * std::max(PANEL, LEFT_GROUP)];
-    const int source_rows = int(round_up(cols, LANES)), source_cols = int(round_up(rows, LANES));
-    read_padded(source, false, col, cols, source_rows, row, rows, source_cols, staged, source_cols);
-    transpose_block(staged, source_cols, source_rows, source_cols, out, stride);
-  } else {
-    read_block(source, row, rows, col, cols, out, stride);
-  }
-  for (int r = cols < padded_cols ? 0 : rows; r < padded_rows; ++r)
-    std::fill(out + r * stride + (r < rows ? cols : 0), out + r * stride + padded_cols, 0.f);
-}
+// Some lines or words: `count` of the source's from `first` on, then zeros up to `padded`.
+struct Span {
+  int64_t first;
+  int count, padded;
+};
 
-inline float pair_of(float first, float second) {
-  return bits_as<float>(uint32_t(BFloat16(first).bits) | uint32_t(BFloat16(second).bits) << 16);
+void read_block(const Rows& source, Sum sum, Span rows, Span cols, float* out, int stride) {
+  for (int r = 0; r < rows.padded; ++r, out += stride) {
+    if (r < rows.count) read_words(source, sum, rows.first + r, cols.first, cols.count, out);
+    std::fill(out + (r < rows.count ? cols.count : 0), out + cols.padded, 0.f);
+  }
 }
 
 }  // namespace
@@ -59,42 +76,39 @@ inline float pair_of(float first, float second) {
 void Packed::resize(Side side, int64_t lines, int64_t depth) {
   lines_ = lines;
   padded_lines_ = round_up(lines, group_of(side));
-  words_ = ceil_div(depth, PER_WORD);
+  words_ = round_up(ceil_div(depth, PER_WORD), STEP_WORDS);
   data_.reserve(blocks() * padded_lines_ * BLOCK_WORDS);
 }
 
+void Packed::await_squares(int64_t lines, int64_t depth) {
+  resize(Side::LEFT, lines, depth);
+  // The squares may end before the last step does.
+  const int64_t filled = round_up(depth, LANES) / PER_WORD;
+  if (filled >= words_) return;
+  for (int64_t line = 0; line < padded_lines_; ++line)
+    std::fill_n(at(blocks() - 1, line) + filled % BLOCK_WORDS, words_ - filled, 0.f);
+}
+
 void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
-  const int group = group_of(side);
-  const int64_t depth = sum == Sum::OVER_COLS ? source.matrix.cols : source.count;
-  resize(side, sum == Sum::OVER_COLS ? source.count : source.matrix.cols, depth);
+  const int group = group_of(side), stride = side == Side::LEFT ? BLOCK_WORDS : PANEL;
+  const bool over_cols = sum == Sum::OVER_COLS;
+  const int64_t depth = over_cols ? source.matrix.cols : source.count;
+  resize(side, over_cols ? source.count : source.matrix.cols, depth);
 
   auto pack_block = [&](int64_t block, int64_t line) {
-    const int64_t start = block * BLOCK_DEPTH;
-    const int count = int(std::min<int64_t>(group, lines_ - line));
-    const int deep = int(std::min<int64_t>(BLOCK_DEPTH, depth - start)), words = words_in(block);
-    float* out = at(block, line);
-    alignas(64) float unpaired[PER_WORD == 2 ? BLOCK_DEPTH * std::max(PANEL, LEFT_GROUP) : 1];
-    float* floats = PER_WORD == 2 ? unpaired : out;
-
-    if (side == Side::LEFT)
-      read_padded(source, sum == Sum::OVER_ROWS, line, count, group, start, deep, words * PER_WORD, floats, BLOCK_DEPTH);
-    else
-      read_padded(source, sum == Sum::OVER_COLS, start, deep, words * PER_WORD, line, count, group, floats, PANEL);
-
-    if (PER_WORD == 1) return;
-    if (side == Side::LEFT) {
-      for (int r = 0; r < group; ++r)
-        for (int w = 0; w < words; ++w)
-          out[r * BLOCK_WORDS + w] = pair_of(floats[r * BLOCK_DEPTH + 2 * w], floats[r * BLOCK_DEPTH + 2 * w + 1]);
-    } else {
-      for (int w = 0; w < words; ++w)
-        for (int c = 0; c < PANEL; ++c)
-          out[w * PANEL + c] = pair_of(floats[2 * w * PANEL + c], floats[(2 * w + 1) * PANEL + c]);
-    }
+    const int64_t word = block * BLOCK_WORDS;
+    const Span lines{line, int(std::min<int64_t>(group, lines_ - line)), group};
+    const Span words{word, int(std::min<int64_t>(BLOCK_WORDS, ceil_div(depth, PER_WORD) - word)),
+                     int(round_up(words_in(block), LANES))};
+    const Span rows = over_cols ? lines : words, cols = over_cols ? words : lines;
+    if (over_cols == (side == Side::LEFT)) return read_block(source, sum, rows, cols, at(block, line), stride);
+    alignas(64) float staged[BLOCK_WORDS * std::max(PANEL, LEFT_GROUP)];
+    read_block(source, sum, rows, cols, staged, cols.padded);
+    transpose_block(staged, cols.padded, rows.padded, cols.padded, at(block, line), stride);
   };
   // A task walks along some rows of the source.
-  team.run(sum == Sum::OVER_COLS ? padded_lines_ / group : blocks(), [&](int64_t task, int) {
-    if (sum == Sum::OVER_COLS)
+  team.run(over_cols ? padded_lines_ / group : blocks(), [&](int64_t task, int) {
+    if (over_cols)
       for (int64_t block = 0; block < blocks(); ++block) pack_block(block, task * group);
     else
       for (int64_t line = 0; line < padded_lines_; line += group) pack_block(task, line);

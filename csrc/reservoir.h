@@ -1,7 +1,7 @@
 // One token's unbiased sample of its softmax, kept while the logits stream past.
 //
-// Every entry stands for the mass max(exp(logit), threshold). Raising the threshold and keeping each entry
-// with probability old mass / new mass leaves every expectation as it was.
+// An entry stands for the mass max(exp(logit), the threshold at which it was kept). Keeping it again, at a higher
+// threshold and with probability old mass / new mass, leaves every expectation as it was.
 #pragma once
 
 #include <cmath>
@@ -24,18 +24,23 @@ inline float uniform(uint64_t seed, uint64_t token, uint64_t draw) {
 
 struct Reservoir {
   std::vector<int32_t> indices;
-  std::vector<float> logits;
+  std::vector<float> logits, log_masses;
   float log_threshold = LOWEST_LOGIT;
+
+  void add(int32_t index, float logit) {
+    indices.push_back(index);
+    logits.push_back(logit);
+    log_masses.push_back(std::max(logit, log_threshold));
+  }
 
   // Systematic sampling at a threshold of total mass / capacity: at most `capacity` entries remain.
   void thin(int64_t capacity, float largest_logit, double phase, std::vector<float>& masses) {
     const size_t count = indices.size();
     if (!count) return;
     const float shift = std::max(largest_logit, log_threshold);
-    logits.resize(round_up(count, LANES));
-    masses.resize(logits.size());
-    for (size_t i = 0; i < count; i += LANES)
-      store(&masses[i], vexp(at_least(load(&logits[i]), splat(log_threshold)) - shift));
+    log_masses.resize(round_up(count, LANES));
+    masses.resize(log_masses.size());
+    for (size_t i = 0; i < count; i += LANES) store(&masses[i], vexp(load(&log_masses[i]) - shift));
     double total = 0;
     for (size_t i = 0; i < count; ++i) total += masses[i];
 
@@ -51,5 +56,7 @@ struct Reservoir {
     }
     indices.resize(kept);
     logits.resize(kept);
+    log_masses.resize(kept);
+    for (size_t i = 0; i < kept; ++i) log_masses[i] = std::max(logits[i], log_threshold);
   }
 };

@@ -10,96 +10,207 @@ struct Term {
   float factor;
 };
 
-// out[row] = sum over terms of factor * source[term.row], in float32.
-void sum_rows(const Matrix& source, const Term* terms, int64_t count, float* __restrict sums, const Matrix& out,
-              int64_t row) {
-  const int64_t cols = source.cols, step = source.col_stride;
+// The gradient by the product behind one logit. Tokens are numbered as rows of the hidden states.
+class Entries {
+ public:
+  Entries(const Head& head, const float* stats, const float* grad_stats)
+      : head_(head), n_(head.hidden.rows), stats_(stats), grad_stats_(grad_stats) {}
+
+  float target(int64_t token) const { return grad_stats_[token] * slope(token, stats_[token]); }
+
+  // `threshold`: an entry below it stands for the mass exp(threshold).
+  float other(int64_t token, float logit, float threshold) const {
+    const float logsumexp = stats_[n_ + token], surprise = logit - logsumexp + stats_[2 * n_ + token];
+    const float q = std::exp(std::max(logit, threshold) - logsumexp);
+    return q * (grad_stats_[n_ + token] - grad_stats_[2 * n_ + token] * surprise) * slope(token, logit);
+  }
+
+ private:
+  float slope(int64_t token, float logit) const {
+    const float inverse_temperature = head_.inverse_temperature[token];
+    const float tanh = head_.softcap == 0 ? 0 : logit / (head_.softcap * inverse_temperature);
+    return head_.logit_scale * inverse_temperature * (1 - tanh * tanh);
+  }
+
+  const Head& head_;
+  const int64_t n_;
+  const float *stats_, *grad_stats_;
+};
+
+// sums = sum over terms of factor * source[term.row], for whole rows that come from memory.
+void sum_rows(const Matrix& source, const std::vector<Term>& terms, float* __restrict sums) {
+  const int64_t cols = source.cols, step = source.col_stride, count = int64_t(terms.size());
   std::fill_n(sums, cols, 0.f);
   with_elements(source, [&](const auto* data) {
-    auto at = [&](int64_t i) { return data + terms[i].row * source.row_stride; };
-    int64_t i = 0;
-    // Four rows a pass: four streams from memory at once, and a quarter of the traffic to the sums.
-    for (; step == 1 && i + 4 <= count; i += 4) {
-      const auto *a = at(i), *b = at(i + 1), *c = at(i + 2), *d = at(i + 3);
-      const float fa = terms[i].factor, fb = terms[i + 1].factor, fc = terms[i + 2].factor, fd = terms[i + 3].factor;
-      for (int64_t next = i + 4; next < std::min(i + 8, count); ++next)
-        for (int line = 0; line < 4; ++line) __builtin_prefetch(reinterpret_cast<const char*>(at(next)) + 64 * line);
-      for (int64_t h = 0; h < cols; ++h) sums[h] += fa * a[h] + fb * b[h] + fc * c[h] + fd * d[h];
-    }
-    for (; i < count; ++i) {
-      const auto* from = at(i);
-      const float factor = terms[i].factor;
-      if (step == 1)
-        for (int64_t h = 0; h < cols; ++h) sums[h] += factor * from[h];
-      else
-        for (int64_t h = 0; h < cols; ++h) sums[h] += factor * from[h * step];
+    auto at = [&](int64_t i) { return data + terms[std::min(i, count - 1)].row * source.row_stride; };
+    const int64_t whole = step == 1 ? cols / LANES * LANES : 0;
+    // Four rows a pass, while the next four arrive: many streams at once, and a quarter of the traffic to the sums.
+    for (int64_t i = 0; i < count; i += 4) {
+      decltype(data) rows[8];
+      float factors[4];
+      for (int j = 0; j < 8; ++j) rows[j] = at(i + j);
+      for (int j = 0; j < 4; ++j) factors[j] = i + j < count ? terms[i + j].factor : 0;
+      for (int64_t h = 0; h < whole; h += LANES) {
+        Vec sum = load(sums + h);
+        for (int j = 0; j < 4; ++j) {
+          __builtin_prefetch(rows[4 + j] + h, 0, 2);
+          sum += factors[j] * widen(rows[j] + h);
+        }
+        store(sums + h, sum);
+      }
+      for (int64_t h = whole; h < cols; ++h)
+        for (int j = 0; j < 4; ++j) sums[h] += factors[j] * rows[j][h * step];
     }
   });
-  write_row(out, row, 0, cols, sums);
 }
 
-// The gradient by one token's products: its kept entries, then its target.
-void token_terms(const Head& head, const Tokens& tokens, const Upstream& upstream, const float* target_logits,
-                 const Sample& sample, int64_t token, std::vector<Term>& terms) {
-  const int64_t row = tokens.rows[token];
-  const float inverse_temperature = tokens.inverse_temperature[token], logsumexp = upstream.logsumexp[token];
-  auto slope = [&](float logit) {
-    const float tanh = head.softcap == 0 ? 0 : logit / (head.softcap * inverse_temperature);
-    return head.logit_scale * inverse_temperature * (1 - tanh * tanh);
-  };
-  terms.clear();
-  for (int64_t i = row * sample.capacity, end = i + sample.counts[row]; i < end; ++i) {
-    const float logit = sample.logits[i], q = std::exp(std::max(logit, sample.log_threshold[row]) - logsumexp);
-    const float grad = q * (upstream.grad_logsumexp[token] -
-                            upstream.grad_entropy[token] * (logit - logsumexp + upstream.entropy[token]));
-    terms.push_back({sample.indices[i], grad * slope(logit)});
+void hidden_gradient(Team& team, const Head& head, const Tokens& tokens, const Entries& entries, const Sample& sample,
+                     const Matrix& out) {
+  const int64_t padded = round_up(out.cols, 16);
+  Buffer<float> sums(team.size() * padded);
+  std::vector<std::vector<Term>> scratch(team.size());
+  team.run(tokens.count, [&](int64_t position, int thread) {
+    const int64_t token = tokens.rows[position];
+    std::vector<Term>& terms = scratch[thread];
+    terms.clear();
+    for (int64_t i = token * sample.capacity, end = i + sample.counts[token]; i < end; ++i)
+      terms.push_back({sample.indices[i], entries.other(token, sample.logits[i], sample.log_threshold[token])});
+    if (head.targets[token] < head.weight.rows) terms.push_back({int32_t(head.targets[token]), entries.target(token)});
+    sum_rows(head.weight, terms, sums.get() + thread * padded);
+    write_row(out, token, 0, out.cols, sums.get() + thread * padded);
+  });
+}
+
+// The terms of each row of dW. An entry belongs to the sample, its token's or its row's, that was likelier to keep it.
+class TermsByRow {
+ public:
+  // A counting sort of the tokens' samples. Tokens stay in order, so the sums repeat bit for bit.
+  TermsByRow(const Head& head, const Tokens& tokens, const Entries& entries, const Sample& sample,
+             const Columns& columns)
+      : n_(head.hidden.rows), entries_(entries), sample_(sample), columns_(columns), starts_(head.weight.rows + 2) {
+    auto each_entry = [&](auto visit) {
+      for (const int64_t token : tokens.rows) {
+        for (int64_t i = token * sample.capacity, end = i + sample.counts[token]; i < end; ++i)
+          visit(sample.indices[i], Entry{int32_t(token), sample.logits[i]});
+        if (head.targets[token] < head.weight.rows) visit(head.targets[token], Entry{~int32_t(token), 0});
+      }
+    };
+    each_entry([&](int64_t row, Entry) { ++starts_[row + 2]; });
+    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+    sorted_.reserve(starts_.back());
+    each_entry([&](int64_t row, Entry entry) { sorted_.get()[starts_[row + 1]++] = entry; });
   }
-  if (tokens.targets[token] < head.weight.rows)
-    terms.push_back({tokens.targets[token], upstream.grad_target[token] * slope(target_logits[row])});
+
+  void append(int64_t row, std::vector<Term>& terms) const {
+    const float *priorities = columns_.priorities + row * COLUMN_SLOTS, *offsets = columns_.offsets + draw_of(row) * n_;
+    const float last_in = priorities[COLUMN_SLOTS - 2], first_out = priorities[COLUMN_SLOTS - 1];
+    for (int64_t i = starts_[row]; i < starts_[row + 1]; ++i) {
+      const auto [token, logit] = sorted_.get()[i];
+      if (token < 0) {
+        terms.push_back({~token, entries_.target(~token)});
+        continue;
+      }
+      // What the token had to beat, which does not depend on its own draw.
+      const float rival = logit + offsets[token] > (last_in + first_out) / 2 ? first_out : last_in;
+      if (!(columns_.split[token] > rival))
+        terms.push_back({token, entries_.other(token, logit, sample_.log_threshold[token])});
+    }
+    for (int slot = 0; slot < COLUMN_SLOTS - 1 && priorities[slot] > -INF; ++slot) {
+      const int32_t token = columns_.tokens[row * COLUMN_SLOTS + slot];
+      if (columns_.split[token] > first_out)
+        terms.push_back(
+            {token, entries_.other(token, priorities[slot] - offsets[token], columns_.proxy[token] + first_out)});
+    }
+  }
+
+ private:
+  struct Entry {
+    int32_t token;  // its complement marks a target
+    float logit;
+  };
+
+  const int64_t n_;
+  const Entries& entries_;
+  const Sample& sample_;
+  const Columns& columns_;
+  std::vector<int64_t> starts_;
+  Buffer<Entry> sorted_;
+};
+
+// The hidden states in slices of columns, [slice][token][WIDTH]. One slice stays in L2 while many rows gather from it.
+template <class T>
+class Slices {
+ public:
+  static constexpr int SUMS = 8, WIDTH = SUMS * LANES;
+  static constexpr int AHEAD = 6;  // terms that `sum` reads past its end, to fetch their rows
+
+  Slices(Team& team, const Matrix& hidden, const T* data, const Tokens& tokens)
+      : n_(hidden.rows), data_(round_up(hidden.cols, WIDTH) * n_) {
+    team.run(ceil_div(hidden.cols, WIDTH), [&](int64_t slice, int) {
+      const int64_t count = std::min<int64_t>(WIDTH, hidden.cols - slice * WIDTH);
+      for (const int64_t token : tokens.rows) {
+        const T* from = data + token * hidden.row_stride + slice * WIDTH * hidden.col_stride;
+        T* to = data_.get() + (slice * n_ + token) * WIDTH;
+        for (int64_t c = 0; c < count; ++c) to[c] = from[c * hidden.col_stride];
+        std::fill(to + count, to + WIDTH, T(0.f));
+      }
+    });
+  }
+
+  void sum(int64_t col, const Term* terms, const Term* end, float* out) const {
+    Vec sums[SUMS] = {};
+    for (const T* slice = data_.get() + col * n_; terms < end; ++terms) {
+      const T *row = slice + int64_t(terms->row) * WIDTH, *later = slice + int64_t(terms[AHEAD].row) * WIDTH;
+      for (int i = 0; i < WIDTH; i += 64 / sizeof(T)) __builtin_prefetch(later + i);
+      for (int i = 0; i < SUMS; ++i) sums[i] += terms->factor * widen(row + i * LANES);
+    }
+    for (int i = 0; i < SUMS; ++i) store(out + i * LANES, sums[i]);
+  }
+
+ private:
+  const int64_t n_;
+  Buffer<T> data_;
+};
+
+template <class T>
+void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens& tokens, const TermsByRow& by_row,
+                     const Gradients& grads) {
+  constexpr int64_t ROWS_PER_TASK = 1024, WIDTH = Slices<T>::WIDTH;
+  const Slices<T> slices(team, head.hidden, hidden, tokens);
+  std::vector<std::vector<Term>> scratch(team.size());
+  prefer_huge_pages(grads.weight);
+  team.run(ceil_div(head.weight.rows, ROWS_PER_TASK), [&](int64_t task, int thread) {
+    const int64_t first = task * ROWS_PER_TASK, rows = std::min(ROWS_PER_TASK, head.weight.rows - first);
+    std::vector<Term>& terms = scratch[thread];
+    terms.clear();
+    size_t starts[ROWS_PER_TASK + 1] = {};
+    for (int64_t r = 0; r < rows; ++r) {
+      by_row.append(first + r, terms);
+      starts[r + 1] = terms.size();
+      if (grads.bias)
+        grads.bias[first + r] = float(std::accumulate(terms.begin() + starts[r], terms.end(), 0.,
+                                                      [](double sum, Term term) { return sum + term.factor; }));
+    }
+    terms.resize(terms.size() + Slices<T>::AHEAD);
+    for (int64_t col = 0; grads.weight.data && col < head.weight.cols; col += WIDTH)
+      for (int64_t r = 0; r < rows; ++r) {
+        alignas(64) float sums[WIDTH];
+        prefetch_row(grads.weight, first + r + 2, col, WIDTH);
+        slices.sum(col, terms.data() + starts[r], terms.data() + starts[r + 1], sums);
+        write_row(grads.weight, first + r, col, std::min(WIDTH, head.weight.cols - col), sums);
+      }
+  });
 }
 
 }  // namespace
 
 void sparse_backward(const Head& head, const float* stats, const float* grad_stats, const Sample& sample,
-                     const Gradients& grads) {
+                     const Columns& columns, const Gradients& grads) {
   const Tokens tokens(head);
-  const Upstream upstream(tokens, head.hidden.rows, stats, grad_stats);
-  const int64_t vocab = head.weight.rows, padded = round_up(head.weight.cols, 16);
+  const Entries entries(head, stats, grad_stats);
   Team team(useful_threads(head, tokens));
-  Buffer<float> sums(team.size() * padded);
-  std::vector<std::vector<Term>> scratch(team.size());
-
-  if (grads.hidden.data)
-    team.run(tokens.count, [&](int64_t token, int thread) {
-      std::vector<Term>& terms = scratch[thread];
-      token_terms(head, tokens, upstream, stats, sample, token, terms);
-      sum_rows(head.weight, terms.data(), terms.size(), sums.get() + thread * padded, grads.hidden, tokens.rows[token]);
-    });
+  if (grads.hidden.data) hidden_gradient(team, head, tokens, entries, sample, grads.hidden);
   if (!grads.weight.data && !grads.bias) return;
-
-  // A counting sort by vocabulary row. Tokens stay in order, so the sums repeat bit for bit.
-  std::vector<int64_t> starts(vocab + 2);
-  for (int64_t token = 0; token < tokens.count; ++token) {
-    const int64_t row = tokens.rows[token];
-    for (int i = 0; i < sample.counts[row]; ++i) ++starts[sample.indices[row * sample.capacity + i] + 2];
-    if (tokens.targets[token] < vocab) ++starts[tokens.targets[token] + 2];
-  }
-  std::partial_sum(starts.begin(), starts.end(), starts.begin());
-  Buffer<Term> sorted(starts.back());
-  for (int64_t token = 0; token < tokens.count; ++token) {
-    token_terms(head, tokens, upstream, stats, sample, token, scratch[0]);
-    for (const Term& term : scratch[0]) sorted.get()[starts[term.row + 1]++] = {int32_t(tokens.rows[token]), term.factor};
-  }
-
-  constexpr int64_t ROWS_PER_TASK = 1024;
-  prefer_huge_pages(grads.weight);
-  team.run(ceil_div(vocab, ROWS_PER_TASK), [&](int64_t task, int thread) {
-    for (int64_t row = task * ROWS_PER_TASK; row < std::min(vocab, (task + 1) * ROWS_PER_TASK); ++row) {
-      const Term* terms = sorted.get() + starts[row];
-      const int64_t count = starts[row + 1] - starts[row];
-      if (grads.weight.data) sum_rows(head.hidden, terms, count, sums.get() + thread * padded, grads.weight, row);
-      if (grads.bias)
-        grads.bias[row] = float(std::accumulate(terms, terms + count, 0., [](double sum, Term t) { return sum + t.factor; }));
-    }
-  });
+  const TermsByRow by_row(head, tokens, entries, sample, columns);
+  with_elements(head.hidden, [&](const auto* data) { weight_gradient(team, head, data, tokens, by_row, grads); });
 }

@@ -20,6 +20,8 @@ constexpr int LANES = 4;
 
 typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t IntVec __attribute__((vector_size(4 * LANES)));
+typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
+typedef uint16_t Halves __attribute__((vector_size(2 * LANES)));
 
 constexpr float INF = std::numeric_limits<float>::infinity();
 constexpr float LOWEST_LOGIT = -1e30f;  // stands in for -inf wherever it would be subtracted from itself
@@ -44,8 +46,13 @@ inline void store(void* to, Vec value) { std::memcpy(to, &value, sizeof value); 
 inline Vec splat(float value) { return value - Vec{}; }
 
 // Both keep a NaN in x.
+#if defined(__AVX512F__)
+inline Vec at_least(Vec x, Vec floor) { return _mm512_maskz_max_ps(0xffff, floor, x); }
+inline Vec at_most(Vec x, Vec ceiling) { return _mm512_maskz_min_ps(0xffff, ceiling, x); }
+#else
 inline Vec at_least(Vec x, Vec floor) { return x < floor ? floor : x; }
 inline Vec at_most(Vec x, Vec ceiling) { return x > ceiling ? ceiling : x; }
+#endif
 
 // Bit i is set where lane i of a >= b.
 inline unsigned lanes_at_least(Vec a, Vec b) {
@@ -70,6 +77,16 @@ inline Vec zip(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
 #endif
 }
 
+// The last lane of `before`, then all but the last of `x`.
+template <class V, int... LANE>
+inline V shift_in(V before, V x, std::integer_sequence<int, LANE...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(before, x, (LANES - 1 + LANE)...);
+#else
+  return __builtin_shuffle(before, x, IntVec{(LANES - 1 + LANE)...});
+#endif
+}
+
 // Each round rotates the bits of (row, lane) by one place, so log2(LANES) of them swap the two.
 __attribute__((always_inline)) inline void transpose(Vec (&square)[LANES]) {
   constexpr std::make_integer_sequence<int, LANES> lanes;
@@ -89,7 +106,6 @@ __attribute__((always_inline)) inline void transpose(Vec (&square)[LANES]) {
 // exp(x) = power * (1 + fraction), for |x| <= 87.
 inline void exp_parts(Vec x, Vec& power, Vec& fraction) {
   constexpr float ROUNDER = 12582912.f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
-  typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
   Vec shifted = x * 1.44269504089f + ROUNDER;
   Vec n = shifted - ROUNDER;
   Vec r = (x - n * 0.693145751953125f) - n * 1.42860682e-6f;  // ln 2 in two parts
@@ -102,11 +118,14 @@ inline void exp_parts(Vec x, Vec& power, Vec& fraction) {
   power = bits_as<Vec>((bits_as<Bits>(shifted) + 127) << 23);
 }
 
-inline Vec vexp(Vec x) {
+// For an x that is already within those bounds.
+inline Vec bounded_exp(Vec x) {
   Vec power, fraction;
-  exp_parts(at_most(at_least(x, splat(EXP_FLOOR)), splat(-EXP_FLOOR)), power, fraction);
+  exp_parts(x, power, fraction);
   return x <= EXP_FLOOR ? Vec{} : power * fraction + power;
 }
+
+inline Vec vexp(Vec x) { return bounded_exp(at_most(at_least(x, splat(EXP_FLOOR)), splat(-EXP_FLOOR))); }
 
 // Through expm1, which keeps the relative precision near 0 that a large softcap multiplies.
 inline Vec vtanh(Vec x) {

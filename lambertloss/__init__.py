@@ -9,6 +9,7 @@ from lambertloss.advantages import (
     lambert_advantage,
     oapl_advantage,
 )
+from lambertloss.kernels.choice import gradient_counts
 from lambertloss.logprobs import TokenStats, token_logprobs
 from lambertloss.losses import (
     LambertLoss,
@@ -32,6 +33,7 @@ __all__ = [
     "centered_advantage",
     "exponential_weights",
     "fused_regression_loss",
+    "gradient_counts",
     "grpo_advantage",
     "grpo_loss",
     "lambert_advantage",

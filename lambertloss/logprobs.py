@@ -1,7 +1,7 @@
 """From hidden states to each token's logprob and entropy: the primitive under every objective."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -10,11 +10,13 @@ from torch import Tensor
 from lambertloss import vocab_parallel
 from lambertloss.checks import FLOAT_DTYPES, INDEX_DTYPES, KERNEL_DTYPES, check_choice, check_positive, check_tensor
 from lambertloss.kernels import choose_backend
-from lambertloss.kernels.ops import checked, draw_seed, head_stats
+from lambertloss.kernels.choice import SMALLEST_VOCABULARY
+from lambertloss.kernels.ops import checked, draw_seed, head_stats, survey
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
+GRADIENTS = ("exact", "sampled", "auto")
 DEFAULT_EPS = 2.0**-11
 SMALLEST_EPS = 2.0**-14
 
@@ -101,7 +103,8 @@ def token_logprobs(
         mask: `[...]`, bool or 0/1. A position counts if its mask is set and its target is not `ignore_index`.
         bias, logit_scale, softcap, temperature: applied to the logits in this order. The temperature is a
             number or a tensor shaped like `targets`.
-        gradient: "exact", or "sampled" for an unbiased estimate that needs no dense matmul.
+        gradient: "exact"; "sampled" for an unbiased estimate that needs no dense matmul; or "auto" for that estimate
+            where it is accurate and faster. On a GPU, "auto" makes the host wait once a call.
         eps: the sampled gradient keeps at most `ceil(1 / eps)` entries a token beside the target.
         backend: "auto", "triton", "native" or "torch".
         process_group: the ranks that hold the rows of `weight`, in order, and all pass the same tokens.
@@ -111,14 +114,14 @@ def token_logprobs(
     """
     hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, bias, process_group)
     _check_head(hidden, weight, targets, bias)
-    check_choice("gradient", gradient, ("exact", "sampled"))
+    check_choice("gradient", gradient, GRADIENTS)
     check_positive("logit_scale", logit_scale)
     if softcap is not None:
         check_positive("softcap", softcap)
     check_positive("eps", eps)
     if not SMALLEST_EPS <= eps <= 1:
         raise ValueError(f"eps must lie between 2**-14 and 1 (below that, use gradient='exact'); got {eps}")
-    backend = choose_backend(backend, hidden.device.type)
+    backend = choose_backend(backend, str(hidden.device))
     if backend == "triton" and torch.is_autocast_enabled(hidden.device.type):
         hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # for the tensor cores
 
@@ -133,19 +136,17 @@ def token_logprobs(
         elsewhere = (ids < first) | (ids >= first + weight.shape[0])
         ids = torch.where(ids < 0, -1, torch.where(elsewhere, weight.shape[0], ids - first))
 
-    needs_gradient = hidden.requires_grad or weight.requires_grad or (bias is not None and bias.requires_grad)
-    sampling = gradient == "sampled" and needs_gradient and torch.is_grad_enabled()
-    stats = head_stats(
-        rows,
-        weight,
-        None if bias is None else bias.float(),
-        ids,
-        inverse_temperature,
-        float(logit_scale),
-        float(softcap or 0),
-        draw_seed(ids) + first if sampling else None,
-        math.ceil(1 / eps) if sampling else 0,
-        backend,
-    )[0]
+    trains_head = weight.requires_grad or (bias is not None and bias.requires_grad)
+    sampling = gradient != "exact" and (hidden.requires_grad or trains_head) and torch.is_grad_enabled()
+    if gradient == "auto" and group is None and weight.shape[0] < SMALLEST_VOCABULARY:
+        sampling = False
+    head = (rows, weight, None if bias is None else bias.float())
+    settings = (ids, inverse_temperature, float(logit_scale), float(softcap or 0), backend)
+    plan: tuple[Any, ...] = (None, None, 0, False, False)
+    if sampling:
+        surveyed = survey(*(part if part is None else part.detach() for part in head), *settings)
+        surveyed = surveyed if group is None else vocab_parallel.merge_stats(surveyed, group)
+        plan = (draw_seed(ids) + first, surveyed, math.ceil(1 / eps), trains_head, gradient == "auto")
+    stats = head_stats(*head, *settings, *plan)[0]
     logprobs, entropy = _finish(stats if group is None else vocab_parallel.merge_stats(stats, group))
     return TokenStats(*(torch.where(counts, values.view(counts.shape), 0) for values in (logprobs, entropy)))

@@ -161,7 +161,7 @@ def fused_regression_loss(
 
     counts = counting_positions(targets, mask, ignore_index)
     stats = token_logprobs(hidden, weight, targets, mask=counts, ignore_index=ignore_index, backend=backend, **options)
-    if choose_backend(backend, targets.device.type) != "triton":
+    if choose_backend(backend, str(targets.device)) != "triton":
         log_ratio = sequence_log_ratio(stats.logprobs, old_logprobs, mask=counts, cu_seqlens=boundaries)
         return LossOutput(regression_loss(log_ratio, advantages, beta=beta, reduction=reduction), log_ratio, *stats)
 

@@ -74,6 +74,16 @@ def vocabulary_parallel(world):
         )
         check(stats, (grads[0], grads[1].full_tensor(), grads[2].full_tensor()), slice(None), gradient)
 
+    # The second shard holds only rare rows. Its softmax alone is flat, but it need not keep much of it.
+    many, wide, _ = random_head((300,), 8, 12_000)
+    inputs, bias = (many, wide, torch.randint(20, (300,)), torch.randn(2, 300)), 14.0 * (torch.arange(12_000) < 20)
+    rows, before = slice(6000 * world.rank, 6000 * (world.rank + 1)), ll.gradient_counts()["sampled"]
+    settings = {"bias": bias[rows], "gradient": "auto", "process_group": dist.group.WORLD}
+    grads = differentiate(ll.token_logprobs, many, wide[rows], *inputs[2:], **settings)[1]
+    exact = truth(*inputs, bias=bias)[1]
+    assert ll.gradient_counts()["sampled"] == before + 1 and relative_error(grads[0], exact[0]) < 0.01
+    assert torch.cosine_similarity(grads[1].double(), exact[1][rows]).mean() > 0.6  # row by row
+
     with pytest.raises(ValueError, match="same hidden and targets on every rank"):
         ll.token_logprobs(hidden + world.rank, sharded[0], targets)
     with pytest.raises(ValueError, match="targets must lie"):

@@ -3,7 +3,6 @@
 python -m benchmarks.experiments.rare_rows runs/gradient-modes
 """
 
-import math
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -23,23 +22,18 @@ def head(folder: Path) -> torch.Tensor:
 
 def main(sweep: Path) -> None:
     start = head(sweep / "task")
-    seeds: dict[tuple[float, str], list[list[float]]] = defaultdict(list)
+    seeds: dict[str, list[list[float]]] = defaultdict(list)
     for run in sorted(sweep.glob("seed=*")):
-        recipe, last = saved_recipe(run), read_metrics(run / "metrics.jsonl")[-1]
-        mode = "exact" if recipe.gradient == "exact" else f"sampled, eps 2^{math.log2(recipe.eps):g}"
-        distances = (head(run) - start).norm(dim=1)
+        last, distances = read_metrics(run / "metrics.jsonl")[-1], (head(run) - start).norm(dim=1)
         moved = [distances[rows].mean().item() for rows in BANDS.values()]
-        seeds[recipe.head_adam_eps or recipe.adam_eps, mode].append([last["eval_reward"], last["eval_entropy"], *moved])
+        seeds[saved_recipe(run).gradient].append([last["eval_reward"], last["eval_entropy"], *moved])
 
-    titles = ("head's Adam epsilon", "gradient", "reward", "entropy", "less exact's", *BANDS)
+    titles = ("gradient", "reward", "entropy", *BANDS)
     print(f"| {' | '.join(titles)} |\n" + "|---" * len(titles) + "|")
-    for (adam_eps, mode), rows in sorted(seeds.items()):
-        figures = torch.tensor(rows)
-        gaps = (figures - torch.tensor(seeds[adam_eps, "exact"]))[:, 1]  # seed by seed
-        cells = [f"{column.mean():.3f} ± {column.std():.3f}" for column in figures.T[:2]]
-        cells.append(f"{gaps.mean():+.3f} ({gaps.std() / len(gaps) ** 0.5:.3f})" if mode != "exact" else "")
-        cells += [f"{column.mean():.4f}" for column in figures.T[2:]]
-        print(f"| {adam_eps:g} | {mode} | {' | '.join(cells)} |")
+    exact, sampled = torch.tensor(seeds["exact"]), torch.tensor(seeds["sampled"])
+    for name, figures in (("exact", exact), ("sampled", sampled), ("difference", sampled - exact)):
+        cells = (f"{column.mean():.4f} ({column.std() / len(column) ** 0.5:.4f})" for column in figures.T)
+        print(f"| {name} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,18 @@ def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def _obstacle(name: str, device_type: str) -> str | None:
+def _gpu_obstacle(device: torch.device) -> str | None:
+    if torch.version.hip:
+        old = torch.__version__ < "2.10.0.dev0"
+        return "this ROCm build of torch may refuse float32 sums of 16-bit products (upgrade to 2.10)" if old else None
+    major, minor = torch.cuda.get_device_capability(device)
+    if major < 8:
+        return f"the Triton kernels need compute capability 8.0 or more, and this GPU has {major}.{minor}"
+    return None
+
+
+def _obstacle(name: str, device: torch.device) -> str | None:
+    device_type = device.type
     if name == "native" and device_type != "cpu":
         return f"the native kernels run on CPU tensors, and these are on {device_type}"
     if name == "native" and not native.instruction_sets():
@@ -30,15 +41,16 @@ def _obstacle(name: str, device_type: str) -> str | None:
         return "Triton is not installed (pip install triton)"
     if name == "triton" and device_type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         return f"Triton needs GPU tensors, or TRITON_INTERPRET=1, and these are on {device_type}"
-    return None
+    return _gpu_obstacle(device) if name == "triton" and device_type == "cuda" else None
 
 
-def choose_backend(name: str, device_type: str) -> str:
+def choose_backend(name: str, device: str) -> str:
     """The back end that will run. One that was named and cannot run raises."""
     if name not in BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(BACKENDS)}; got {name!r}")
+    device_type = torch.device(device).type
     chosen = {"cpu": "native", "cuda": "triton"}.get(device_type, "torch") if name == "auto" else name
-    obstacle = _obstacle(chosen, device_type)
+    obstacle = _obstacle(chosen, torch.device(device))
     if obstacle is None:
         return chosen
     if name != "auto":

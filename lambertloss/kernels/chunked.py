@@ -6,7 +6,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lambertloss.kernels.interface import EXP_FLOOR, LOWEST_LOGIT, Gradients, Head, Needs, Sample, merge_softmaxes
+from lambertloss.kernels.interface import (
+    COLUMN_SLOTS,
+    EXP_FLOOR,
+    LOWEST_LOGIT,
+    Columns,
+    Gradients,
+    Head,
+    Needs,
+    Sample,
+    draws_of,
+    merge_softmaxes,
+)
 
 TOKENS_PER_BLOCK = 1024
 VOCAB_PER_BLOCK = 2048
@@ -70,11 +81,22 @@ def _resample(sample: Sample, rows: Tensor, logits: Tensor, slab: slice, generat
     sample.log_threshold[rows] = threshold.squeeze(1)
 
 
+def _resample_columns(columns: Columns, rows: Tensor, logits: Tensor, slab: slice) -> None:
+    draws = draws_of(torch.arange(slab.start, slab.stop, device=rows.device))
+    fresh = columns.offsets[:, rows][draws].add_(logits.T).nan_to_num_(nan=-torch.inf, neginf=-torch.inf)
+    fresh = torch.threshold_(fresh, LOWEST_LOGIT, -torch.inf)
+    columns.priorities[slab], chosen = torch.cat([columns.priorities[slab], fresh], 1).topk(COLUMN_SLOTS)
+    old_tokens = columns.tokens[slab].gather(1, chosen.clamp(max=COLUMN_SLOTS - 1))
+    columns.tokens[slab] = torch.where(
+        chosen < COLUMN_SLOTS, old_tokens, rows[(chosen - COLUMN_SLOTS).clamp(min=0)]
+    ).int()
+
+
 def _rows_per_block(sample: Sample) -> int:
     return max(1, min(TOKENS_PER_BLOCK, ENTRIES_PER_BLOCK // max(1, sample.capacity)))
 
 
-def forward(head: Head, stats: Tensor, sample: Sample, seed: Tensor | None) -> None:
+def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
     generator = torch.Generator().manual_seed(0 if seed is None else int(seed))
     for rows in _counting_rows(head, _rows_per_block(sample)):
         hidden = head.hidden[rows].float()
@@ -86,6 +108,8 @@ def forward(head: Head, stats: Tensor, sample: Sample, seed: Tensor | None) -> N
             logits[cells] = -torch.inf
             if sample.capacity:
                 _resample(sample, rows, logits, slab, generator)
+            if columns.wanted:
+                _resample_columns(columns, rows, logits, slab)
             largest = logits.amax(1).clamp_(min=LOWEST_LOGIT)
             gaps = logits.sub_(largest[:, None]).clamp_(min=EXP_FLOOR)
             masses = gaps.exp()
@@ -127,60 +151,77 @@ def _dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradie
             grads.weight[slab] = weight_sums
 
 
-def _entry_gradients(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, rows: Tensor) -> Tensor:
-    logits = sample.logits[rows]
-    grad = _other_gradient(logits, logits.maximum(sample.log_threshold[rows, None]), stats, grad_stats, rows)
-    return grad.mul_(_slope(head, logits, rows))
-
-
 def _sum_rows(source: Tensor, picks: Tensor, factors: Tensor, bags: Tensor, bag_count: int) -> Tensor:
-    """out[bag] = sum of factor * source[pick], for sorted `bags`."""
+    """out[bag] = sum of factor * source[pick], in float32."""
+    bags, order = bags.sort(stable=True)
     offsets = torch.searchsorted(bags, torch.arange(bag_count, device=bags.device))
-    return F.embedding_bag(picks, source.contiguous(), offsets, mode="sum", per_sample_weights=factors)
+    used, picks = picks[order].unique(return_inverse=True)
+    return F.embedding_bag(
+        picks, source[used].float().contiguous(), offsets, mode="sum", per_sample_weights=factors[order]
+    )
 
 
-def _sparse_backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, grads: Gradients) -> None:
+def _sparse_backward(
+    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, grads: Gradients
+) -> None:
     vocab, device = head.weight.shape[0], stats.device
     slab_starts = torch.tensor([*(slab.start for slab in _slabs(head)), vocab], device=device)
-    # For each block of rows: its entries as (slot, gradient), ordered by slab and then by row.
+
+    def factors_of(tokens: Tensor, logits: Tensor, thresholds: Tensor) -> Tensor:
+        grad = _other_gradient(logits[:, None], logits.maximum(thresholds)[:, None], stats, grad_stats, tokens)
+        return grad.mul_(_slope(head, logits[:, None], tokens))[:, 0]
+
+    # For each block of tokens: its entries' slots, ordered by the head's row. The last slot is the target's.
     blocks = []
     for rows in _counting_rows(head, _rows_per_block(sample)):
-        target_grad = grad_stats[0, rows, None] * _slope(head, stats[0, rows, None], rows)
-        factors = torch.cat([_entry_gradients(head, stats, grad_stats, sample, rows), target_grad], 1).flatten()
         unused = torch.arange(sample.capacity, device=device) >= sample.counts[rows, None]
         indices = torch.cat([sample.indices[rows].masked_fill_(unused, vocab), head.targets[rows, None]], 1).flatten()
-        indices, order = indices.sort(stable=True)
-        bounds = torch.searchsorted(indices, slab_starts).tolist()
-        order = order[: bounds[-1]]
-        # Two bytes each are enough for a row within its block and an index within its slab.
-        owners, columns = (order // (sample.capacity + 1)).short(), (indices[: bounds[-1]] % VOCAB_PER_BLOCK).short()
-        blocks.append((rows, bounds, owners, columns, factors[order]))
+        used = (indices < vocab).nonzero()[:, 0]
+        indices, order = indices[used].sort(stable=True)
+        blocks.append((rows, torch.searchsorted(indices, slab_starts).tolist(), indices.int(), used[order].int()))
 
     for number, slab in enumerate(_slabs(head)):
-        weight = head.weight[slab].float()
-        weight_sums = torch.zeros_like(weight) if grads.weight is not None else None
+        weight = head.weight[slab]
+        terms = []  # of dW: rows of the slab, tokens and factors
         for rows, bounds, *entries in blocks:
-            owners, columns, factors = (part[bounds[number] : bounds[number + 1]] for part in entries)
-            owners, columns = owners.long(), columns.long()
+            indices, slots = (part[bounds[number] : bounds[number + 1]].long() for part in entries)
+            owners, slots = slots // (sample.capacity + 1), slots % (sample.capacity + 1)
+            tokens, is_target = rows[owners], slots == sample.capacity
+            logits = sample.logits[tokens, slots.clamp(max=sample.capacity - 1)]
+            target_factors = grad_stats[0, tokens] * _slope(head, stats[0, tokens, None], tokens)[:, 0]
+            factors = torch.where(is_target, target_factors, factors_of(tokens, logits, sample.log_threshold[tokens]))
             if grads.hidden is not None:
-                by_row, order = owners.sort(stable=True)
-                grads.hidden[rows] += _sum_rows(weight, columns[order], factors[order], by_row, len(rows))
-            if weight_sums is not None:
-                weight_sums += _sum_rows(head.hidden[rows].float(), owners, factors, columns, len(weight))
-            if grads.bias is not None:
-                grads.bias[slab] += _sum_rows(stats.new_ones(len(rows), 1), owners, factors, columns, len(weight))[:, 0]
-        if grads.weight is not None and weight_sums is not None:
-            grads.weight[slab] = weight_sums
+                grads.hidden[rows] += _sum_rows(weight, indices - slab.start, factors, owners, len(rows))
+            if columns.wanted:
+                last_in, first_out = columns.priorities[indices, -2:].T
+                is_in = logits + columns.offsets[draws_of(indices), tokens] > (last_in + first_out) / 2
+                own = is_target | ~(columns.split[tokens] > torch.where(is_in, first_out, last_in))
+                terms.append((indices[own] - slab.start, tokens[own], factors[own]))
+        if not columns.wanted:
+            continue
+        priorities, threshold = columns.priorities[slab].split(COLUMN_SLOTS - 1, 1)
+        tokens = columns.tokens[slab, :-1].long()
+        own = ((priorities > -torch.inf) & (columns.split[tokens] > threshold)).nonzero(as_tuple=True)
+        logits = priorities[own] - columns.offsets[draws_of(own[0] + slab.start), tokens[own]]
+        thresholds = columns.proxy[tokens[own]] + threshold[own[0], 0]
+        terms.append((own[0], tokens[own], factors_of(tokens[own], logits, thresholds)))
+        bags, tokens, factors = map(torch.cat, zip(*terms, strict=True))
+        if grads.weight is not None:
+            grads.weight[slab] = _sum_rows(head.hidden, tokens, factors, bags, len(weight))
+        if grads.bias is not None:
+            grads.bias[slab] = _sum_rows(stats.new_ones(stats.shape[1], 1), tokens, factors, bags, len(weight))[:, 0]
 
 
-def backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, needs: Needs) -> Gradients:
+def backward(
+    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
+) -> Gradients:
     grads = Gradients(
         stats.new_zeros(head.hidden.shape) if needs.hidden else None,
         head.weight.new_empty(head.weight.shape) if needs.weight else None,
         stats.new_zeros(head.weight.shape[0]) if needs.bias else None,
     )
     if sample.capacity:
-        _sparse_backward(head, stats, grad_stats, sample, grads)
+        _sparse_backward(head, stats, grad_stats, sample, columns, grads)
     else:
         _dense_backward(head, stats, grad_stats, grads)
     return grads._replace(hidden=None if grads.hidden is None else grads.hidden.to(head.hidden.dtype))

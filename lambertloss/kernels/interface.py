@@ -12,6 +12,8 @@ from torch import Tensor
 
 LOWEST_LOGIT = -1e30  # stands in for -inf wherever it would be subtracted from itself
 EXP_FLOOR = -87.0  # below this, float32 exp underflows
+COLUMN_SLOTS = 32  # a row of the head keeps one token fewer: the last slot is the threshold
+DRAWS, ROWS_PER_DRAW = 16, 256  # blocks of rows take turns at the sets of random numbers
 
 
 class Head(NamedTuple):
@@ -23,6 +25,11 @@ class Head(NamedTuple):
     logit_scale: float
     softcap: float  # 0: none
 
+    def some_tokens(self, rows: slice | Tensor) -> "Head":
+        return self._replace(
+            hidden=self.hidden[rows], targets=self.targets[rows], inverse_temperature=self.inverse_temperature[rows]
+        )
+
 
 class Sample(NamedTuple):
     """Each token's kept entries. Entry j stands for the mass exp(max(logits[j], log_threshold))."""
@@ -30,12 +37,34 @@ class Sample(NamedTuple):
     indices: Tensor  # [N, capacity] int32
     logits: Tensor  # [N, capacity] float32
     counts: Tensor  # [N] int32
-    log_threshold: Tensor  # [N] float32
+    log_threshold: Tensor  # [N] float32; a back end gets a lower bound here, and raises it
 
     @property
     def capacity(self) -> int:
         """The most entries a token may keep; 0 for the exact gradient."""
         return self.indices.shape[1]
+
+
+class Columns(NamedTuple):
+    """Each row of the head's kept tokens: a priority sample, for the gradients by weight and bias.
+
+    Token t has the priority `logit + offsets[draw, t]`, where the offset is `-proxy[t] - log(uniform)`. With the last
+    slot's priority as the row's threshold, each other slot stands for the mass exp(max(logit, proxy + threshold)).
+
+    An entry counts in one sample only, the one that was likelier to keep it: in this one if `split[t]` is above the
+    priority that t had to beat. That is the last slot's if t is in the sample, and the slot's before it if not, so it
+    does not depend on t's own draw, and both parts stay unbiased.
+    """
+
+    tokens: Tensor  # [V, COLUMN_SLOTS] int32; V is 0 if there is no such sample
+    priorities: Tensor  # [V, COLUMN_SLOTS] float32, descending; -inf in empty slots
+    offsets: Tensor  # [DRAWS, N] float32; -inf at rows that do not count
+    proxy: Tensor  # [N] float32: stands in for the logsumexp, which is known too late
+    split: Tensor  # [N] float32: the token's own threshold, as a priority; set after the forward pass
+
+    @property
+    def wanted(self) -> bool:
+        return self.tokens.shape[0] > 0
 
 
 class Needs(NamedTuple):
@@ -51,24 +80,39 @@ class Gradients(NamedTuple):
 
 
 class Backend(Protocol):
-    def forward(self, head: Head, stats: Tensor, sample: Sample, seed: Tensor | None) -> None:
-        """Fill `stats` and `sample`, which come from `blank_outputs`, at the rows that count."""
+    def forward(self, head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
+        """Fill `stats` and the samples, which come from `blank_outputs`, at the rows that count."""
 
-    def backward(self, head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, needs: Needs) -> Gradients:
-        """Contiguous gradients in their inputs' dtypes: exact, or from `sample` if it has any capacity."""
+    def backward(
+        self, head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
+    ) -> Gradients:
+        """Contiguous gradients in their inputs' dtypes: exact, or from the samples if `sample` has any capacity."""
 
 
-def blank_outputs(hidden: Tensor, capacity: int) -> tuple[Tensor, Sample]:
-    """The outputs for rows that do not count: a certain target and an empty sample."""
+def blank_outputs(hidden: Tensor, capacity: int, vocab: int = 0) -> tuple[Tensor, Sample, Columns]:
+    """The outputs for rows that do not count: a certain target and empty samples, of `vocab` columns."""
     rows = hidden.shape[0]
     stats = hidden.new_zeros((3, rows), dtype=torch.float32)
     stats[1] = LOWEST_LOGIT
-    return stats, Sample(
+    sample = Sample(
         indices=hidden.new_zeros((rows, capacity), dtype=torch.int32),
         logits=hidden.new_zeros((rows, capacity), dtype=torch.float32),
         counts=hidden.new_zeros(rows, dtype=torch.int32),
         log_threshold=hidden.new_full((rows,), LOWEST_LOGIT, dtype=torch.float32),
     )
+    columns = Columns(
+        tokens=sample.counts.new_zeros((vocab, COLUMN_SLOTS)),
+        priorities=stats.new_full((vocab, COLUMN_SLOTS), -torch.inf),
+        offsets=stats.new_zeros((DRAWS if vocab else 0, rows)),
+        proxy=stats.new_zeros(rows),
+        split=stats.new_zeros(rows),
+    )
+    return stats, sample, columns
+
+
+def draws_of(rows: Tensor) -> Tensor:
+    """Which set of offsets each row of the head uses."""
+    return rows // ROWS_PER_DRAW % DRAWS
 
 
 def merge_softmaxes(logsumexp: Tensor, entropy: Tensor) -> tuple[Tensor, Tensor]:

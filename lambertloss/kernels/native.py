@@ -10,9 +10,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from lambertloss.kernels.interface import Gradients, Head, Needs, Sample
+from lambertloss.kernels.interface import Columns, Gradients, Head, Needs, Sample
 
-INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512bf16")
+INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512bf16", "amx")
+_BFLOAT16_ONLY = INSTRUCTION_SETS[3:]  # their instructions would round other operands
 _DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 
 
@@ -37,6 +38,10 @@ class _Sample(ctypes.Structure):
     _fields_ = (("capacity", c_int64), *((name, c_void_p) for name in Sample._fields))
 
 
+class _Columns(ctypes.Structure):
+    _fields_ = tuple((name, c_void_p) for name in Columns._fields)
+
+
 class _Gradients(ctypes.Structure):
     _fields_ = (("hidden", _Matrix), ("weight", _Matrix), ("bias", c_void_p))
 
@@ -51,8 +56,9 @@ def _find(instruction_set: str) -> Path | None:
 @functools.cache
 def _library(instruction_set: str) -> ctypes.CDLL:
     library = ctypes.CDLL(str(_find(instruction_set)))
-    library.lambertloss_forward.argtypes = (POINTER(_Head), c_void_p, POINTER(_Sample), c_uint64)
-    library.lambertloss_backward.argtypes = (POINTER(_Head), c_void_p, c_void_p, POINTER(_Sample), POINTER(_Gradients))
+    samples = POINTER(_Sample), POINTER(_Columns)
+    library.lambertloss_forward.argtypes = (POINTER(_Head), c_void_p, *samples, c_uint64)
+    library.lambertloss_backward.argtypes = (POINTER(_Head), c_void_p, c_void_p, *samples, POINTER(_Gradients))
     library.lambertloss_forward.restype = library.lambertloss_backward.restype = c_char_p
     return library
 
@@ -62,17 +68,18 @@ def instruction_sets() -> tuple[str, ...]:
     """Those that were built and that this processor runs, slowest first. Empty after an install with no compiler."""
     if _find("portable") is None:
         return ()
-    return INSTRUCTION_SETS[: _library("portable").lambertloss_cpu_level() + 1]
+    bits = _library("portable").lambertloss_instruction_sets()
+    return tuple(name for bit, name in enumerate(INSTRUCTION_SETS) if bits >> bit & 1 and _find(name))
 
 
-def _library_for(head: Head) -> ctypes.CDLL:
+def instruction_set_for(head: Head) -> str:
     usable = instruction_sets()
     chosen = os.environ.get("LAMBERTLOSS_CPU_ISA") or usable[-1]
     if chosen not in usable:
         raise RuntimeError(f"LAMBERTLOSS_CPU_ISA={chosen} cannot run here; unset it or choose from {', '.join(usable)}")
-    if chosen == "avx512bf16" and not head.hidden.dtype == head.weight.dtype == torch.bfloat16:
-        chosen = "avx512"  # the bfloat16 instruction would round other operands
-    return _library(chosen)
+    if chosen in _BFLOAT16_ONLY and not head.hidden.dtype == head.weight.dtype == torch.bfloat16:
+        return [name for name in usable if name not in _BFLOAT16_ONLY][-1]
+    return chosen
 
 
 def _address(tensor: Tensor | None) -> int | None:
@@ -92,8 +99,8 @@ def _head(head: Head) -> _Head:
     )
 
 
-def _sample(sample: Sample) -> _Sample:
-    return _Sample(sample.capacity, *map(_address, sample))
+def _samples(sample: Sample, columns: Columns) -> tuple[_Sample, _Columns]:
+    return _Sample(sample.capacity, *map(_address, sample)), _Columns(*map(_address, columns if columns.wanted else ()))
 
 
 def _check(error: bytes | None) -> None:
@@ -101,18 +108,21 @@ def _check(error: bytes | None) -> None:
         raise RuntimeError(f"the native kernels ran out of memory or threads ({error.decode()}); use fewer tokens")
 
 
-def forward(head: Head, stats: Tensor, sample: Sample, seed: Tensor | None) -> None:
+def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
     number = 0 if seed is None else int(seed)
-    _check(_library_for(head).lambertloss_forward(_head(head), stats.data_ptr(), _sample(sample), number))
+    run = _library(instruction_set_for(head)).lambertloss_forward
+    _check(run(_head(head), stats.data_ptr(), *_samples(sample, columns), number))
 
 
-def backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, needs: Needs) -> Gradients:
+def backward(
+    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
+) -> Gradients:
     grads = Gradients(
         head.hidden.new_zeros(head.hidden.shape) if needs.hidden else None,
         head.weight.new_empty(head.weight.shape) if needs.weight else None,
         stats.new_zeros(head.weight.shape[0]) if needs.bias else None,
     )
     outputs = _Gradients(_matrix(grads.hidden), _matrix(grads.weight), _address(grads.bias))
-    run = _library_for(head).lambertloss_backward
-    _check(run(_head(head), stats.data_ptr(), grad_stats.data_ptr(), _sample(sample), outputs))
+    run = _library(instruction_set_for(head)).lambertloss_backward
+    _check(run(_head(head), stats.data_ptr(), grad_stats.data_ptr(), *_samples(sample, columns), outputs))
     return grads

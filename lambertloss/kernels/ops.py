@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lambertloss.kernels import load_backend, without_autocast
-from lambertloss.kernels.interface import Head, Needs, Sample, blank_outputs
+from lambertloss.kernels import choice, load_backend, sampling, without_autocast
+from lambertloss.kernels.interface import Columns, Head, Needs, Sample, blank_outputs
 
 
 def require(holds: Tensor, message: str, values: Tensor | None = None) -> None:
@@ -45,6 +45,34 @@ def _head(hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, 
     return Head(hidden, weight, bias, targets.contiguous(), scale.contiguous(), *rest)
 
 
+@torch.library.custom_op("lambertloss::survey", mutates_args=())
+def survey(
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    targets: Tensor,
+    inverse_temperature: Tensor,
+    logit_scale: float,
+    softcap: float,
+    backend: str,
+) -> Tensor:
+    """See `sampling.survey`. It has no gradient."""
+    if not (hidden.shape[0] and weight.shape[0]):
+        return blank_outputs(hidden, 0)[0]
+    head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
+    with without_autocast(hidden.device):
+        return sampling.survey(load_backend(backend), head)
+
+
+@survey.register_fake
+def _(hidden: Tensor, *_: Any) -> Tensor:
+    return blank_outputs(hidden, 0)[0]
+
+
+def _blank(hidden: Tensor, weight: Tensor, capacity: int, with_columns: bool) -> tuple[Tensor, Sample, Columns]:
+    return blank_outputs(hidden, capacity, weight.shape[0] if with_columns else 0)
+
+
 @torch.library.custom_op("lambertloss::head_stats", mutates_args=())
 def head_stats(
     hidden: Tensor,
@@ -54,23 +82,32 @@ def head_stats(
     inverse_temperature: Tensor,
     logit_scale: float,
     softcap: float,
-    seed: Tensor | None,
-    capacity: int,
     backend: str,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """`stats`, then the fields of the `Sample`."""
-    stats, sample = blank_outputs(hidden, capacity)
+    seed: Tensor | None,
+    surveyed: Tensor | None,
+    capacity: int,
+    with_columns: bool,
+    auto: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """`stats`; whether the gradient is to be sampled, on the CPU; then the fields of the `Sample` and the `Columns`."""
+    stats, sample, columns = _blank(hidden, weight, capacity, with_columns)
+    sampled = False
     if hidden.shape[0] and weight.shape[0]:
         head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
+        kernels, rule = load_backend(backend), choice.Rule(backend, head, sample, columns)
         with without_autocast(hidden.device):
-            load_backend(backend).forward(head, stats, sample, seed)
-    return (stats, *sample)
+            if seed is not None and surveyed is not None and (not auto or rule.may_hold(kernels, surveyed)):
+                sampling.draw(kernels, head, stats, sample, columns, seed, surveyed)
+                sampled = not auto or rule.held()
+            else:
+                stats = sampling.exact_stats(kernels, head)
+    return (stats, torch.tensor(sampled, device="cpu"), *sample, *columns)
 
 
 @head_stats.register_fake
-def _(hidden: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    stats, sample = blank_outputs(hidden, capacity=arguments[-2])
-    return (stats, *sample)
+def _(hidden: Tensor, weight: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
+    stats, sample, columns = _blank(hidden, weight, *arguments[-3:-1])
+    return (stats, torch.empty((), dtype=torch.bool, device="cpu"), *sample, *columns)
 
 
 def _asked_for(needs: list[bool], hidden: Tensor, weight: Tensor, bias: Tensor | None) -> list[Tensor]:
@@ -88,40 +125,41 @@ def head_gradients(
     inverse_temperature: Tensor,
     logit_scale: float,
     softcap: float,
-    stats: Tensor,
-    grad_stats: Tensor,
-    sample: list[Tensor],
-    needs: list[bool],
     backend: str,
+    outputs: list[Tensor],
+    grad_stats: Tensor,
+    needs: list[bool],
 ) -> list[Tensor]:
-    """Those of the gradients by hidden, weight and bias that `needs` asks for."""
+    """Those of the gradients by hidden, weight and bias that `needs` asks for, from `head_stats`'s outputs."""
     if not (hidden.shape[0] and weight.shape[0]):
         return [tensor.new_zeros(tensor.shape) for tensor in _asked_for(needs, hidden, weight, bias)]
     head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
-    kept = Sample(*(field.contiguous() for field in sample))
+    stats, sampled, *fields = (tensor.contiguous() for tensor in outputs)
+    sample, columns = (Sample(*fields[:4]), Columns(*fields[4:])) if sampled else blank_outputs(hidden, 0)[1:]
+    choice.backward_passes["sampled" if sampled else "exact"] += 1
     with without_autocast(hidden.device):
-        grads = load_backend(backend).backward(head, stats.contiguous(), grad_stats.contiguous(), kept, Needs(*needs))
+        grads = load_backend(backend).backward(head, stats, grad_stats.contiguous(), sample, columns, Needs(*needs))
     return [grad for grad in grads if grad is not None]
 
 
 @head_gradients.register_fake
 def _(hidden: Tensor, weight: Tensor, bias: Tensor | None, *arguments: Any) -> list[Tensor]:
-    return [tensor.new_empty(tensor.shape) for tensor in _asked_for(arguments[-2], hidden, weight, bias)]
+    return [tensor.new_empty(tensor.shape) for tensor in _asked_for(arguments[-1], hidden, weight, bias)]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     ctx.save_for_backward(*inputs[:5], *output)
-    ctx.transform, ctx.backend = inputs[5:7], inputs[-1]
+    ctx.settings = inputs[5:8]
     ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)  # zeros for the sample would be as large as the sample
 
 
 def _differentiate(ctx: Any, grad_stats: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
     if grad_stats is None:
-        return (None,) * 10
+        return (None,) * 13
     saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:3])
-    grads = iter(head_gradients(*saved[:5], *ctx.transform, saved[5], grad_stats, list(saved[6:]), needs, ctx.backend))
-    return (*(next(grads) if needed else None for needed in needs), *(None,) * 7)
+    grads = iter(head_gradients(*saved[:5], *ctx.settings, list(saved[5:]), grad_stats, needs))
+    return (*(next(grads) if needed else None for needed in needs), *(None,) * 10)
 
 
 head_stats.register_autograd(_differentiate, setup_context=_save)

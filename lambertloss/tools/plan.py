@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
 
 from lambertloss.integrations.hf import fuse_head
+from lambertloss.kernels.interface import COLUMN_SLOTS
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack
 from lambertloss.trainer.policy import compute_dtype, decoder_layers, load_pretrained, needs_fsdp, prepare_for_training
@@ -100,9 +101,8 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     sharded = needs_fsdp(recipe, gpus, torch.float32, dtype)
     shard = 0 if recipe.cpu_offload else 4 * total // gpus  # one float32 copy
     resting = 3 * shard  # master weights and AdamW's two moments
-    scratch = (
-        KERNEL_SCRATCH + 4 * scored * text.hidden_size + (recipe.gradient == "sampled") * int(8 * scored / recipe.eps)
-    )
+    sorted_samples = int(8 * scored / recipe.eps) + 8 * COLUMN_SLOTS * text.vocab_size
+    scratch = KERNEL_SCRATCH + 4 * scored * text.hidden_size + (recipe.gradient != "exact") * sorted_samples
     activations[True] += min(scratch, 8 * scored * text.vocab_size)
 
     def training(fused: bool) -> int:

@@ -113,6 +113,7 @@ def prepare_task(
         "max_prompt_tokens": 8,
         "sampler_batch": 1024,
         "micro_batch_tokens": 1024,
+        "gradient": "auto",
         "old_logprobs": "sampler",
         "prompts_per_step": 16,
         "lag": 16,

@@ -31,7 +31,7 @@ class Recipe(BaseModel):
         1.0, gt=0, description="the advantage's temperature in oapl-decoupled and weighted-ml"
     )
     clip: float = Field(0.2, gt=0, description="GRPO's clip range")
-    gradient: Literal["exact", "sampled"] = Field("exact", description="the head's gradient")
+    gradient: Literal["exact", "sampled", "auto"] = Field("exact", description="the head's gradient")
     eps: float = Field(DEFAULT_EPS, ge=SMALLEST_EPS, le=1, description="the sampled gradient's threshold")
     backend: Literal["auto", "triton", "native", "torch"] = Field("auto", description="the head's kernels")
 

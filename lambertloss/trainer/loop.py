@@ -28,7 +28,7 @@ from lambertloss.trainer.checkpoints import (
 )
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
-from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog
+from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog, read_metrics
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.rollouts import Actor
 from lambertloss.trainer.schedule import batches_to_draw, derive_seed
@@ -145,6 +145,10 @@ class Trainer:
                 if stopping:
                     log.info("saved step %d and stopped; pass --resume to go on", progress.step)
                     return False
+        if recipe.gradient == "auto" and metrics_log:
+            lines = read_metrics(self.folder / "metrics.jsonl")
+            passes = (sum(line.get(f"{mode}_passes", 0) for line in lines) for mode in ("sampled", "exact"))
+            log.info("auto chose the sampled gradient for %d backward passes, and the exact one for %d", *passes)
         export_model(self.folder, self.policy)
         log.info("the trained model is in %s", self.folder / "model")
         return True

@@ -15,17 +15,8 @@ FORMAT = 1  # of the folder, its metrics and its checkpoints
 ENTRIES = ("checkpoints", "model", "eval", "tensorboard", "wandb", "metrics.jsonl", "recipe.toml", "run.json")
 # Any other key would make the queued rollouts or the logged steps mean something else.
 MAY_CHANGE_ON_RESUME = {
-    *(
-        "output_dir",
-        "steps",
-        "data",
-        "encoding",
-        "backend",
-        "sampler",
-        "sampler_batch",
-        "vllm_memory",
-        "grader_workers",
-    ),
+    *("output_dir", "steps", "data", "encoding", "backend", "gradient", "eps", "sampler", "sampler_batch"),
+    *("vllm_memory", "grader_workers"),
     *("grader_seconds", "learning_rate", "max_grad_norm", "max_skipped_steps", "compute_dtype", "micro_batch_tokens"),
     *("activation_checkpointing", "cpu_offload", "timeout_minutes", "checkpoint_every", "keep_checkpoints", "loggers"),
     *("eval_data", "eval_every", "eval_samples", "eval_temperature"),

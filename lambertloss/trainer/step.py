@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.distributed.tensor import DTensor
 
+from lambertloss.kernels.choice import gradient_counts
 from lambertloss.losses import sequence_sum
 from lambertloss.trainer.metrics import Metrics, Stopwatch
 from lambertloss.trainer.objectives import group_advantages, implied_regime, sequence_losses
@@ -70,7 +71,10 @@ def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) 
 
 
 def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Group], watch: Stopwatch) -> Metrics:
+    before = gradient_counts()
     outcomes = policy.world.gather_lists(accumulate_gradients(policy, groups, watch))
+    counts = policy.world.gather({mode: count - before[mode] for mode, count in gradient_counts().items()})
+    passes = {f"{mode}_passes": sum(rank[mode] for rank in counts) for mode in before}
     loss = sum(outcome.loss for outcome in outcomes) / len(outcomes)
     with watch("optimizer"):
         norm = torch.nn.utils.clip_grad_norm_(policy.model.parameters(), policy.recipe.max_grad_norm or math.inf)
@@ -80,7 +84,7 @@ def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Gr
         if not skipped:
             optimizer.step()
         optimizer.zero_grad()
-    return {"loss": loss, **_describe(policy, groups, outcomes), "grad_norm": grad_norm, "skipped": skipped}
+    return {"loss": loss, **_describe(policy, groups, outcomes), **passes, "grad_norm": grad_norm, "skipped": skipped}
 
 
 def _describe(policy: Policy, local: list[Group], outcomes: list[Outcome]) -> Metrics:

@@ -9,15 +9,14 @@ from lambertloss.kernels import ops, sequence_ops
 @pytest.mark.parametrize("capacity", [0, 8])
 def test_the_head_operators_pass_opcheck(capacity):
     hidden, weight, targets = random_head((5,), 8, 40)
-    head = (hidden, weight, torch.randn(40), targets, torch.ones(5), 0.5, 30.0)
+    head = (hidden, weight, torch.randn(40), targets, torch.ones(5), 0.5, 30.0, "native")
     leaves = [tensor.clone().requires_grad_() for tensor in head[:3]]
-    rest = (torch.tensor([1]), capacity, "native")
-    stats, *sample = ops.head_stats(*head, *rest)
+    plan = (torch.tensor([1]), ops.survey(*head), capacity, True, False) if capacity else (None, None, 0, False, False)
+    outputs = list(ops.head_stats(*head, *plan))
     results = [
-        torch.library.opcheck(ops.head_stats, (*leaves, *head[3:], *rest)),
-        torch.library.opcheck(
-            ops.head_gradients, (*head, stats, torch.randn(3, 5), sample, [True, False, True], "native")
-        ),
+        torch.library.opcheck(ops.survey, head),
+        torch.library.opcheck(ops.head_stats, (*leaves, *head[3:], *plan)),
+        torch.library.opcheck(ops.head_gradients, (*head, outputs, torch.randn(3, 5), [True, False, True])),
     ]
     assert all(set(result.values()) == {"SUCCESS"} for result in results)
 

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from oracle import check_against_float64, differentiate, random_head
 
 import lambertloss as ll
 from lambertloss.kernels import native
+from lambertloss.kernels.interface import Head
 
 
 def check_ragged_shapes():
@@ -20,6 +22,9 @@ def check_ragged_shapes():
             options = {"bias": torch.randn(vocab), "softcap": 9.0, "mask": torch.arange(tokens) != 5}
             check_against_float64(hidden, weight, targets, "native", **options)
             check_against_float64(hidden, weight.T.contiguous().T, targets, "native", "sampled")
+    hidden, weight, targets = random_head((545,), 1061, 529, torch.bfloat16)  # several blocks deep, in every product
+    check_against_float64(hidden, weight, targets, "native")
+    check_against_float64(hidden.T.contiguous().T[:35], weight.T.contiguous().T[:33], targets[:35] % 33, "native")
 
 
 @pytest.mark.parametrize("name", native.INSTRUCTION_SETS)
@@ -32,8 +37,25 @@ def test_each_instruction_set_can_be_forced(name, monkeypatch):
             ll.token_logprobs(*random_head((2,), 4, 9))
 
 
+def test_a_set_that_was_not_built_or_not_granted_leaves_the_next_one(monkeypatch):
+    head = Head(*[torch.zeros(1, 1, dtype=torch.bfloat16)] * 7)
+    monkeypatch.setattr(native, "instruction_sets", native.instruction_sets.__wrapped__)
+    for granted, unbuilt, chosen in (
+        (31, "", "amx"),
+        (15, "", "avx512bf16"),
+        (31, "amx", "avx512bf16"),
+        (23, "amx", "avx512"),
+    ):
+        monkeypatch.setattr(
+            native, "_library", lambda _, bits=granted: SimpleNamespace(lambertloss_instruction_sets=lambda: bits)
+        )
+        monkeypatch.setattr(native, "_find", lambda name, unbuilt=unbuilt: None if name == unbuilt else name)
+        assert native.instruction_set_for(head) == chosen
+        assert native.instruction_set_for(head._replace(weight=head.weight.float())) == "avx512"
+
+
 def test_results_repeat_bit_for_bit_on_any_number_of_threads(gradient):
-    inputs, threads = (*random_head((300,), 70, 5000), torch.randn(2, 300)), torch.get_num_threads()
+    inputs, threads = (*random_head((900,), 70, 5000), torch.randn(2, 900)), torch.get_num_threads()
     results = []
     for count in (1, 2, 5):
         torch.set_num_threads(count)
@@ -55,10 +77,9 @@ def test_every_16_bit_value_is_read_and_rounded_as_torch_does(dtype):
 
 @pytest.mark.slow
 def test_under_address_sanitizer(tmp_path):
-    """Without the AVX-512 BF16 instruction, its build runs with that one instruction emulated."""
-    usable = native.instruction_sets()
-    emulate = usable[-1] == "avx512"
-    options = ["-DLAMBERTLOSS_SANITIZE=ON", f"-DLAMBERTLOSS_EMULATE_BF16={int(emulate)}"]
+    """The BF16 and AMX builds run on any x86 processor, with their special instructions emulated."""
+    usable = tuple(dict.fromkeys(native.instruction_sets() + native.INSTRUCTION_SETS[3:]))
+    options = ["-DLAMBERTLOSS_SANITIZE=ON", "-DLAMBERTLOSS_EMULATE=ON"]
     subprocess.run(["cmake", "-S", ROOT, "-B", tmp_path, *options], check=True, capture_output=True)
     subprocess.run(["cmake", "--build", tmp_path, "-j2"], check=True, capture_output=True)
     runtimes = [
@@ -71,7 +92,7 @@ from lambertloss.kernels import native
 torch.set_num_threads(2)
 native._library.cache_clear()
 native._find = lambda name: f"{tmp_path}/liblambertloss_{{name}}.so"
-native.instruction_sets = lambda: {native.INSTRUCTION_SETS[: len(usable) + emulate]}
+native.instruction_sets = lambda: {usable}
 for os.environ["LAMBERTLOSS_CPU_ISA"] in native.instruction_sets():
     test_native.check_ragged_shapes()
 """

@@ -26,8 +26,9 @@ MATMULS = {"projection_kernel", "logit_gradient_kernel"}
 def test_several_chunks_slabs_and_masked_blocks(arch, gradient, monkeypatch):
     if arch:
         monkeypatch.setattr(configs, "architecture", lambda device: arch)
-    monkeypatch.setattr(projection, "CHUNK", 256)
-    monkeypatch.setattr(projection, "SAMPLED_SLAB", 256)
+    monkeypatch.setattr(projection, "CHUNK", 128)
+    monkeypatch.setattr(projection, "SPAN", 256)
+    monkeypatch.setattr(projection, "SLAB", 256)
     monkeypatch.setattr(configs, "SLAB_BYTES", 1)
     monkeypatch.setattr(configs, "SORTED_ENTRIES", 20 * 2049)
     monkeypatch.setattr(tiles, "GROUP", type(tiles.GROUP)(2))

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from lambertloss.kernels.interface import Gradients, Head, Needs, Sample
+from lambertloss.kernels.interface import Columns, Gradients, Head, Needs, Sample
 from lambertloss.kernels.triton.dense_backward import dense_backward
 from lambertloss.kernels.triton.projection import forward
 from lambertloss.kernels.triton.sparse_backward import sparse_backward
@@ -11,8 +11,10 @@ from lambertloss.kernels.triton.tiles import on_device
 __all__ = ["backward", "forward"]
 
 
-def backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, needs: Needs) -> Gradients:
+def backward(
+    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
+) -> Gradients:
     with on_device(head.hidden):
         if sample.capacity:
-            return sparse_backward(head, stats, grad_stats, sample, needs)
+            return sparse_backward(head, stats, grad_stats, sample, columns, needs)
         return dense_backward(head, stats, grad_stats, needs)

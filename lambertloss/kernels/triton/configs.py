@@ -1,41 +1,57 @@
-"""Launch configurations by architecture.
+"""Launch configurations: defaults by architecture, or what `lambertloss check --tune` saved for the device.
 
-They are fixed, not autotuned: another tile shape sums in another order, and results must repeat bit for bit.
+Nothing is autotuned at run time: another tile shape sums in another order, and results must repeat bit for bit.
 """
 
 import functools
-from typing import NamedTuple
+import json
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any
 
 import torch
+import triton
+
+Config = dict[str, int]
+TUNING_FORMAT = 1
 
 
-class MatmulConfig(NamedTuple):
-    BLOCK_N: int  # tokens
-    BLOCK_V: int
-    BLOCK_H: int
-    num_warps: int
-    num_stages: int
+def _matmul(tokens: int, vocab: int, depth: int, warps: int, stages: int) -> Config:
+    return {"BLOCK_N": tokens, "BLOCK_V": vocab, "BLOCK_H": depth, "num_warps": warps, "num_stages": stages}
 
 
+# Each list starts with its default; the rest are for tuning. Before Hopper, three stages make two buffers.
+_AMPERE = [_matmul(128, 128, 64, 8, 3), _matmul(128, 128, 32, 8, 4), _matmul(128, 64, 64, 4, 3)]
 HALF_PRECISION = {
-    "sm_80": MatmulConfig(128, 128, 64, 8, 3),
-    "sm_90": MatmulConfig(128, 256, 64, 8, 3),
-    "sm_100": MatmulConfig(128, 128, 64, 8, 4),
-    "gfx942": MatmulConfig(128, 128, 64, 8, 2),
-    "other": MatmulConfig(128, 128, 32, 8, 2),  # within the 64 KiB of shared memory that every GPU has
+    "sm_80": [*_AMPERE, _matmul(128, 128, 64, 8, 4)],
+    "sm_86": _AMPERE,
+    "sm_89": _AMPERE,
+    "sm_90": [_matmul(128, 256, 64, 8, 3), _matmul(128, 256, 64, 8, 4), _matmul(128, 128, 64, 8, 3)],
+    "sm_100": [_matmul(128, 128, 64, 8, 4), _matmul(128, 128, 64, 8, 3), _matmul(128, 128, 128, 8, 3)],
+    "sm_120": _AMPERE,
+    "gfx942": [_matmul(128, 128, 64, 8, 2), _matmul(128, 128, 32, 4, 2)],
+    "other": [_matmul(128, 128, 32, 8, 3), _matmul(128, 64, 32, 4, 3)],  # within the 64 KiB that every GPU has
 }
-FLOAT32 = MatmulConfig(64, 64, 32, 4, 2)
+FLOAT32 = _matmul(64, 64, 32, 4, 3)
+OTHER_KERNELS = {
+    "sampler": [{"BLOCK": 256, "num_warps": 1}, {"BLOCK": 512, "num_warps": 2}],  # one warp needs no barrier
+    "column_sampler": [{"BLOCK_N": n, "BLOCK_V": v, "num_warps": 1} for n, v in ((64, 8), (32, 16), (128, 4))],
+    # One slice of columns is finished before the next begins: 128 of Qwen3's bfloat16 head are 37 MiB.
+    "sparse_hidden": [{"BLOCK_R": 1, "BLOCK_E": e, "BLOCK_H": h, "num_warps": 4} for e, h in ((32, 128), (16, 256))],
+    "sparse_weight": [
+        {"BLOCK_R": r, "BLOCK_E": e, "BLOCK_H": h, "num_warps": 4} for r, e, h in ((8, 1, 1024), (8, 2, 512))
+    ],
+}
 
 # Programs that run together cover this many token blocks, so that they share both operands in L2.
 TOKEN_BLOCKS_PER_GROUP = 16
 SLAB_BYTES = 128 << 20
-SAMPLER = {"BLOCK": 1024, "num_warps": 4}
 SPARSE_ENTRIES = {"BLOCK": 256, "num_warps": 4}
-# One slice of 128 columns is finished before the next begins: of Qwen3's bfloat16 head, that is 37 MiB.
-SPARSE_HIDDEN = {"BLOCK_R": 1, "BLOCK_E": 32, "BLOCK_H": 128, "num_warps": 4}
-SPARSE_WEIGHT = {"BLOCK_R": 2, "BLOCK_E": 8, "BLOCK_H": 256, "num_warps": 4}
 SORTED_ENTRIES = 1 << 22  # sorted at a time, which bounds the sort's scratch memory
 REGRESSION = {"BLOCK": 1024, "num_warps": 4}
+COMPILER = {"enable_fp_fusion": True}  # stated, because Triton's default depends on its version
 
 
 @functools.cache
@@ -46,13 +62,60 @@ def architecture(device: torch.device) -> str:
     if torch.version.hip:
         name = properties.gcnArchName.split(":")[0]
     else:
-        name = "sm_100" if properties.major == 10 else f"sm_{properties.major}{properties.minor}"
+        name = f"sm_{properties.major}{0 if properties.major >= 10 else properties.minor}"
     return name if name in HALF_PRECISION else "other"
 
 
-def matmul_config(arch: str, hidden_dtype: torch.dtype, weight_dtype: torch.dtype, light: bool) -> MatmulConfig:
+def candidates(device: torch.device) -> dict[str, list[Config]]:
+    matmuls = HALF_PRECISION[architecture(device)]
+    return {"projection": matmuls, "logit_gradient": matmuls, **OTHER_KERNELS}
+
+
+def _identity(device: torch.device) -> dict[str, Any]:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else "interpreter"
+    return {"format": TUNING_FORMAT, "device": name, "triton": triton.__version__}
+
+
+def tuning_file(device: torch.device) -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return cache / "lambertloss" / (re.sub(r"\W+", "-", _identity(device)["device"]) + ".json")
+
+
+def save_tuning(device: torch.device, chosen: dict[str, Config]) -> Path:
+    file = tuning_file(device)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    partial = file.with_suffix(f".{os.getpid()}")
+    partial.write_text(json.dumps(_identity(device) | {"kernels": chosen}, indent=1) + "\n")
+    partial.replace(file)
+    tuned.cache_clear()
+    return file
+
+
+@functools.cache
+def tuned(device: torch.device) -> dict[str, Config]:
+    """Read once a process. Only listed candidates are taken: each of those is known to compile."""
+    file, allowed = tuning_file(device), candidates(device)
+    try:
+        saved = json.loads(file.read_bytes())
+        if foreign := [f"its {key} is {saved[key]}" for key, ours in _identity(device).items() if saved[key] != ours]:
+            raise ValueError(foreign[0])
+        return {name: allowed[name][allowed[name].index(config)] for name, config in saved["kernels"].items()}
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        remedy = "run `lambertloss check --tune` again, or remove it"
+        warnings.warn(f"{file} is damaged or not for this set-up, and is ignored ({error}); {remedy}", stacklevel=2)
+        return {}
+
+
+def launch_config(kernel: str, device: torch.device) -> Config:
+    return (tuned(device).get(kernel) or candidates(device)[kernel][0]) | COMPILER
+
+
+def matmul_config(kernel: str, device: torch.device, dtype: torch.dtype, light: bool) -> Config:
     """`light`: no bias and no softcap, so that the epilogue needs few registers beside the accumulators."""
-    if hidden_dtype == torch.float32:
-        return FLOAT32
-    config = HALF_PRECISION["other" if weight_dtype == torch.float32 else arch]  # float32 tiles take twice the room
-    return config if light else config._replace(BLOCK_V=64 if config is HALF_PRECISION["other"] else 128)
+    if dtype == torch.float32:
+        return FLOAT32 | COMPILER
+    if light:
+        return launch_config(kernel, device)
+    return candidates(device)[kernel][0] | {"BLOCK_V": 64 if architecture(device) == "other" else 128} | COMPILER

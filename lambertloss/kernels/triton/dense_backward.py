@@ -1,4 +1,4 @@
-"""The exact gradient: a kernel writes the logits' gradient for a slab of the vocabulary, and BLAS does the rest."""
+"""The exact gradient: a kernel writes the logits' gradient for a block of the logits, and BLAS does the rest."""
 
 import torch
 import triton
@@ -14,25 +14,33 @@ from lambertloss.kernels.triton.tiles import (
     matmul_arguments,
     pack_rows,
     project,
+    slab_of,
     slope,
     transform,
 )
 
 
+@triton.jit
+def _store_tile(corner_ptr, tile, stride):
+    tl.store(corner_ptr + (tl.arange(0, tile.shape[0])[:, None] * stride + tl.arange(0, tile.shape[1])[None, :]), tile)
+
+
 @triton.jit(do_not_specialize=["tokens", "vocab_start"])
 def logit_gradient_kernel(
     hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, stats_ptr, grad_stats_ptr, grad_ptr,
-    tokens, vocab, vocab_start, stride_wv, stride_wh, stride_gn, logit_scale, softcap,
+    tokens, vocab, vocab_start, stride_wv, stride_gn, logit_scale, softcap,
     H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
     block, tile = grouped_position(tl.cdiv(tokens, BLOCK_N), tl.cdiv(vocab, BLOCK_V))
-    if tl.load(targets_ptr + block * BLOCK_N) < 0:
-        return
     rows = block * BLOCK_N + tl.arange(0, BLOCK_N)
     cols = tile * BLOCK_V + tl.arange(0, BLOCK_V)
+    grad_ptr += tl.cast(block * BLOCK_N, tl.int64) * stride_gn + tile * BLOCK_V
+    if tl.load(targets_ptr + block * BLOCK_N) < 0:  # the buffer still holds the last chunk's values
+        _store_tile(grad_ptr, tl.zeros((BLOCK_N, BLOCK_V), tl.float32), stride_gn)
+        return
     product = project(
-        hidden_ptr, weight_ptr, block * BLOCK_N, tile * BLOCK_V, tokens, vocab, stride_wv, stride_wh,
+        hidden_ptr, weight_ptr, block * BLOCK_N, tile * BLOCK_V, tokens, vocab, stride_wv,
         H, BLOCK_N, BLOCK_V, BLOCK_H, PRECISION, OFFSET,
     )  # fmt: skip
 
@@ -40,28 +48,25 @@ def logit_gradient_kernel(
     targets = tl.load(targets_ptr + rows, mask=rows < tokens, other=-1)
     inverse_temperature = tl.load(inverse_temperature_ptr + safe_rows)
     logits = transform(product, bias_ptr, cols, vocab, inverse_temperature, logit_scale, softcap)
-    log_q = floored(logits - tl.load(stats_ptr + tokens + safe_rows)[:, None])
+    log_q = floored(logits - tl.load(stats_ptr + 3 * safe_rows + 1)[:, None])
     q = tl.where(log_q <= EXP_FLOOR, 0.0, tl.exp(log_q))
     # d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy)
-    grad_entropy = tl.load(grad_stats_ptr + 2 * tokens + safe_rows)
-    constant = tl.load(grad_stats_ptr + tokens + safe_rows) - grad_entropy * tl.load(stats_ptr + 2 * tokens + safe_rows)
+    grad_entropy = tl.load(grad_stats_ptr + 3 * safe_rows + 2)
+    constant = tl.load(grad_stats_ptr + 3 * safe_rows + 1) - grad_entropy * tl.load(stats_ptr + 3 * safe_rows + 2)
     grad = q * (constant[:, None] - grad_entropy[:, None] * log_q)
     grad = tl.where(
-        cols[None, :] == (targets - vocab_start)[:, None], tl.load(grad_stats_ptr + safe_rows)[:, None], grad
+        cols[None, :] == (targets - vocab_start)[:, None], tl.load(grad_stats_ptr + 3 * safe_rows)[:, None], grad
     )
     grad *= slope(logits, inverse_temperature[:, None], logit_scale, softcap)
-    grad_ptr += tl.cast(block * BLOCK_N, tl.int64) * stride_gn
-    tl.store(grad_ptr + tl.arange(0, BLOCK_N)[:, None] * stride_gn + cols[None, :], grad, mask=targets[:, None] >= 0)
+    _store_tile(grad_ptr, tl.where(targets[:, None] >= 0, grad, 0.0), stride_gn)
 
 
-def _add_product(sums: Tensor, left: Tensor, right: Tensor, beta: int = 1) -> Tensor:
-    """sums = beta * sums + left @ right, accumulated in float32 and rounded at most once."""
-    if sums.dtype == left.dtype and sums.is_cuda:
-        return sums.addmm_(left, right, beta=beta)
-    if sums.is_cuda:
-        return torch.addmm(sums, left, right, out_dtype=torch.float32, beta=beta, out=sums)
-    product = left.float() @ right.float()  # under the interpreter: CPU matmuls have no out_dtype
-    return sums.add_(product) if beta else sums.copy_(product)
+def _add_product(sums: Tensor, left: Tensor, right: Tensor, beta: int = 1) -> None:
+    """sums = beta * sums + left @ right. Always into float32: into 16 bits, cuBLAS may round its partial sums."""
+    if left.dtype == torch.float32 or left.device.type == "cpu":  # under the interpreter: CPUs have no out_dtype
+        sums.addmm_(left.float(), right.float(), beta=beta)
+    else:
+        torch.addmm(sums, left, right, out_dtype=torch.float32, beta=beta, out=sums)
 
 
 def _float16_scale(head: Head, grad_stats: Tensor) -> Tensor:
@@ -74,39 +79,43 @@ def _float16_scale(head: Head, grad_stats: Tensor) -> Tensor:
 def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) -> Gradients:
     head, order = pack_rows(head)
     (tokens, hidden_size), vocab, dtype = head.hidden.shape, head.weight.shape[0], head.hidden.dtype
-    stats, grad_stats = (
-        stats[:, order].contiguous(),
-        torch.where(head.targets >= 0, grad_stats[:, order], 0).contiguous(),
-    )
+    grad_stats = torch.where(head.targets >= 0, grad_stats[:, order], 0)
     scale = _float16_scale(head, grad_stats) if dtype == torch.float16 else None
-    if scale is not None:
-        grad_stats *= scale
+    stats, grad_stats = (
+        stats.T[order].contiguous(),
+        (grad_stats if scale is None else grad_stats * scale).T.contiguous(),
+    )
 
-    # The slab of the logits' gradient, and a float32 slab of dW, must each fit the budget.
-    width = configs.SLAB_BYTES // max(tokens * dtype.itemsize, hidden_size * 8) // 256 * 256
-    width = min(max(width, 256), 1 << 20, triton.cdiv(vocab, 256) * 256)
-    buffer = head.hidden.new_zeros((tokens, width))  # rows that do not count stay 0
+    # A float32 slab of dW and a block of the logits' gradient each fit the budget. Neither shrinks as tokens are
+    # added, so launches and traffic grow in proportion to them.
+    width = min(max(configs.SLAB_BYTES // (hidden_size * 4) // 256, 1), 64, triton.cdiv(vocab, 256)) * 256
+    chunks = triton.cdiv(tokens, max(configs.SLAB_BYTES // (width * dtype.itemsize) // 128, 1) * 128)
+    chunk = triton.cdiv(tokens, chunks * 128) * 128
+    buffer = head.hidden.new_empty((chunk, width))
     hidden_sums = stats.new_zeros((tokens, hidden_size)) if needs.hidden else None
+    weight_sums = stats.new_empty((width, hidden_size)) if needs.weight else None
     grad_weight = head.weight.new_empty(head.weight.shape) if needs.weight else None
-    grad_bias = stats.new_empty(vocab) if needs.bias else None
+    grad_bias = stats.new_zeros(vocab) if needs.bias else None
 
     for start in range(0, vocab, width):
-        slab = slice(start, min(start + width, vocab))
-        arguments = matmul_arguments(head, slice(None), slab)
-        programs = triton.cdiv(tokens, arguments["BLOCK_N"]) * triton.cdiv(arguments["vocab"], arguments["BLOCK_V"])
-        logit_gradient_kernel[(programs,)](
-            stats_ptr=stats, grad_stats_ptr=grad_stats, grad_ptr=buffer, stride_gn=width, **arguments
-        )
-        grad = buffer[:, : arguments["vocab"]]
-        if hidden_sums is not None:
-            _add_product(hidden_sums, grad, head.weight[slab].to(dtype))
-        if grad_weight is not None and scale is None and grad_weight.dtype == dtype:
-            _add_product(grad_weight[slab], grad.T, head.hidden, beta=0)
-        elif grad_weight is not None:
-            sums = _add_product(stats.new_empty((grad.shape[1], hidden_size)), grad.T, head.hidden, beta=0)
-            grad_weight[slab] = sums if scale is None else sums.div_(scale)
-        if grad_bias is not None:
-            grad_bias[slab] = grad.sum(0, dtype=torch.float32)
+        span = slice(start, min(start + width, vocab))
+        slab, size = slab_of(head, span), span.stop - start
+        for first in range(0, tokens, chunk):
+            rows = slice(first, first + chunk)
+            arguments = matmul_arguments("logit_gradient", slab, rows, start)
+            programs = triton.cdiv(arguments["tokens"], arguments["BLOCK_N"]) * triton.cdiv(size, arguments["BLOCK_V"])
+            logit_gradient_kernel[(programs,)](
+                stats_ptr=stats[rows], grad_stats_ptr=grad_stats[rows], grad_ptr=buffer, stride_gn=width, **arguments
+            )
+            grad = buffer[: arguments["tokens"], :size]
+            if hidden_sums is not None:
+                _add_product(hidden_sums[rows], grad, slab.weight)
+            if weight_sums is not None:
+                _add_product(weight_sums[:size], grad.T, head.hidden[rows], beta=int(first > 0))
+            if grad_bias is not None:
+                grad_bias[span] += grad.sum(0, dtype=torch.float32)
+        if grad_weight is not None and weight_sums is not None:
+            grad_weight[span] = weight_sums[:size] if scale is None else weight_sums[:size].div_(scale)
 
     if grad_bias is not None and scale is not None:
         grad_bias /= scale

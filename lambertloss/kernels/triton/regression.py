@@ -36,5 +36,7 @@ def regression(
     if len(advantages):
         inputs = (tensor.contiguous() for tensor in (logprobs, old_logprobs, counts, cu_seqlens, advantages))
         with on_device(logprobs):
-            regression_kernel[(len(advantages),)](*inputs, log_ratio, losses, len(logprobs), beta, **configs.REGRESSION)
+            regression_kernel[(len(advantages),)](
+                *inputs, log_ratio, losses, len(logprobs), beta, **configs.REGRESSION, **configs.COMPILER
+            )
     return log_ratio, losses

@@ -9,124 +9,110 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from lambertloss.kernels.interface import Gradients, Head, Needs, Sample
+from lambertloss.kernels.interface import COLUMN_SLOTS, Columns, Gradients, Head, Needs, Sample
 from lambertloss.kernels.triton import configs
-from lambertloss.kernels.triton.tiles import INTERPRETED, slope
+from lambertloss.kernels.triton.entries import column_entries_kernel, entries_kernel
+from lambertloss.kernels.triton.tiles import INTERPRETED
 
 
-@triton.jit(do_not_specialize=["tokens", "first"])
-def entries_kernel(
-    indices_ptr, logits_ptr, counts_ptr, log_threshold_ptr, targets_ptr, inverse_temperature_ptr,
-    stats_ptr, grad_stats_ptr, columns_ptr, factors_ptr,
-    tokens, first, vocab, capacity, logit_scale, softcap, BLOCK: tl.constexpr,
-):  # fmt: skip
-    """Writes a token's entries, then its target, as (vocabulary row, gradient). Unused slots get the row `vocab`."""
-    row = (first + tl.program_id(0)).to(tl.int64)
-    slots = tl.program_id(1) * BLOCK + tl.arange(0, BLOCK)
-    count, target = tl.load(counts_ptr + row), tl.load(targets_ptr + row).to(tl.int32)
-    held, is_target = slots < count, (slots == count) & (target >= 0)
-    columns = tl.load(indices_ptr + row * capacity + slots, mask=held, other=vocab)
-    logits = tl.load(logits_ptr + row * capacity + slots, mask=held, other=0.0)
-
-    logsumexp = tl.load(stats_ptr + tokens + row)
-    q = tl.exp(tl.where(held, tl.maximum(logits, tl.load(log_threshold_ptr + row)) - logsumexp, 0.0))
-    # d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy)
-    surprise = logits - logsumexp + tl.load(stats_ptr + 2 * tokens + row)
-    grad = q * (tl.load(grad_stats_ptr + tokens + row) - tl.load(grad_stats_ptr + 2 * tokens + row) * surprise)
-    grad = tl.where(is_target, tl.load(grad_stats_ptr + row), grad)
-    logits = tl.where(is_target, tl.load(stats_ptr + row), logits)
-    grad *= slope(logits, tl.load(inverse_temperature_ptr + row), logit_scale, softcap)
-
-    out = tl.program_id(0) * (capacity + 1) + slots
-    tl.store(columns_ptr + out, tl.where(is_target, target, columns), mask=slots <= capacity)
-    tl.store(factors_ptr + out, grad, mask=slots <= capacity)
-
-
-@triton.jit(do_not_specialize=["out_rows", "lists", "list_length", "stride_bl"])
+@triton.jit(do_not_specialize=["out_rows"])
 def sum_rows_kernel(
-    source_ptr, picks_ptr, factors_ptr, begins_ptr, ends_ptr, out_ptr,
-    out_rows, source_rows, stride_sr, stride_sh, lists, list_length, stride_bl,
+    source_ptr, picks_ptr, factors_ptr, begins_ptr, ends_ptr, out_ptr, out_rows, source_rows, stride_sr, stride_sh,
     H: tl.constexpr, BLOCK_R: tl.constexpr, BLOCK_E: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
-    """out[row] = sum of factor * source[pick], over the row's range of entries in each list."""
+    """out[row] = sum of factor * source[pick], over the row's range of entries."""
     rows = tl.program_id(0) * BLOCK_R + tl.arange(0, BLOCK_R)
     cols = tl.program_id(1) * BLOCK_H + tl.arange(0, BLOCK_H)
     sums = tl.zeros((BLOCK_R, BLOCK_E, BLOCK_H), tl.float32)
-    for _ in range(lists):
-        begins = tl.load(begins_ptr + rows, mask=rows < out_rows, other=0)
-        ends = tl.load(ends_ptr + rows, mask=rows < out_rows, other=0)
-        for start in range(0, tl.max(ends - begins, 0), BLOCK_E):
-            entries = begins[:, None] + start + tl.arange(0, BLOCK_E)[None, :]
-            picks = tl.load(picks_ptr + entries, mask=entries < ends[:, None], other=source_rows)[:, :, None]
-            factors = tl.load(factors_ptr + entries[:, :, None], mask=picks < source_rows, other=0.0)
-            offsets = picks.to(tl.int64) * stride_sr + cols.to(tl.int64)[None, None, :] * stride_sh
-            values = tl.load(source_ptr + offsets, mask=(picks < source_rows) & (cols < H)[None, None, :], other=0.0)
-            sums += factors * values.to(tl.float32)
-        picks_ptr += list_length
-        factors_ptr += list_length
-        begins_ptr += stride_bl
-        ends_ptr += stride_bl
+    begins = tl.load(begins_ptr + rows, mask=rows < out_rows, other=0)
+    lengths = (tl.load(ends_ptr + rows, mask=rows < out_rows, other=0) - begins).to(tl.int32)
+    for start in range(0, tl.max(lengths, 0), BLOCK_E):
+        within = start + tl.arange(0, BLOCK_E)[None, :]
+        entries = begins[:, None] + within
+        picks = tl.load(picks_ptr + entries, mask=within < lengths[:, None], other=source_rows)[:, :, None]
+        factors = tl.load(factors_ptr + entries[:, :, None], mask=picks < source_rows, other=0.0)
+        offsets = picks.to(tl.int64) * stride_sr + cols.to(tl.int64)[None, None, :] * stride_sh
+        values = tl.load(source_ptr + offsets, mask=(picks < source_rows) & (cols < H)[None, None, :], other=0.0)
+        sums += factors * values.to(tl.float32)
     out_ptrs = out_ptr + rows.to(tl.int64)[:, None] * H + cols[None, :]
     tl.store(out_ptrs, tl.sum(sums, 1), mask=(rows < out_rows)[:, None] & (cols < H)[None, :])
 
 
-def _sum_rows(
-    out: Tensor, source: Tensor, picks: Tensor, factors: Tensor, ranges: tuple[Tensor, Tensor], config: dict[str, int]
-) -> Tensor:
-    rows, width = out.shape
-    config = config | {"BLOCK_H": min(config["BLOCK_H"], triton.next_power_of_2(width))}
+def _sum_rows(kernel: str, out: Tensor, source: Tensor, *terms: Tensor) -> Tensor:
+    """`terms`: the picks and factors, and where each row's begin and end."""
+    (rows, width), config = out.shape, configs.launch_config(kernel, out.device)
+    config["BLOCK_H"] = min(config["BLOCK_H"], triton.next_power_of_2(width))
     if INTERPRETED:  # where a program costs the same at any size
-        config["BLOCK_R"] = 64
-    sizes = (rows, source.shape[0], *source.stride(), *picks.shape, ranges[0].stride(0))
+        config |= {"BLOCK_R": 64, "BLOCK_E": 32, "BLOCK_H": min(config["BLOCK_H"], 256)}
     grid = (triton.cdiv(rows, config["BLOCK_R"]), triton.cdiv(width, config["BLOCK_H"]))
-    sum_rows_kernel[grid](source, picks, factors, *ranges, out, *sizes, H=width, **config)
+    sum_rows_kernel[grid](source, *terms, out, rows, source.shape[0], *source.stride(), H=width, **config)
     return out
 
 
-def sparse_backward(head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, needs: Needs) -> Gradients:
-    tokens, vocab, slots = head.hidden.shape[0], head.weight.shape[0], sample.capacity + 1
-    chunk = min(tokens, max(1, configs.SORTED_ENTRIES // slots))
-    lists = triton.cdiv(tokens, chunk)
-    # One list for each chunk of tokens: ordered by token for dH, then sorted in place by vocabulary row for dW.
-    picks, factors = sample.counts.new_empty((lists, chunk * slots)), stats.new_empty((lists, chunk * slots))
-    starts = sample.counts.new_empty((lists, vocab + 1))
-    grad_hidden = head.hidden.new_empty(head.hidden.shape) if needs.hidden else None
+def _hidden_gradient(out: Tensor, weight: Tensor, rows: Tensor, factors: Tensor, counts: Tensor) -> None:
+    begins = torch.arange(len(out), device=out.device) * (len(rows) // len(out))
+    terms = (rows, factors, begins, begins + counts + 1)
+    if weight.stride(1) == 1:
+        _sum_rows("sparse_hidden", out, weight, *terms)
+        return
+    # A transposed weight would be gathered two bytes at a time, so it is copied, one slice of columns at a time.
+    width = max(configs.SLAB_BYTES // (len(weight) * weight.itemsize) // 128, 1) * 128
+    for part, source in zip(out.split(width, 1), weight.split(width, 1), strict=True):
+        part.copy_(_sum_rows("sparse_hidden", part.new_empty(part.shape), source.contiguous(), *terms))
 
-    for number, first in enumerate(range(0, tokens, chunk)):
-        rows = min(chunk, tokens - first)
-        columns, grads = picks[number, : rows * slots], factors[number, : rows * slots]
-        entries_kernel[(rows, triton.cdiv(slots, configs.SPARSE_ENTRIES["BLOCK"]))](
-            *(*sample, head.targets, head.inverse_temperature, stats, grad_stats, columns, grads),
-            *(tokens, first, vocab, sample.capacity, head.logit_scale, head.softcap or None),
-            **configs.SPARSE_ENTRIES,
+
+def sparse_backward(
+    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
+) -> Gradients:
+    tokens, vocab, slots, device = len(head.hidden), len(head.weight), sample.capacity + 1, stats.device
+    chunk = triton.cdiv(tokens, triton.cdiv(tokens * sample.capacity, configs.SORTED_ENTRIES))
+    transform, upstream = (head.logit_scale, head.softcap or None), (head.inverse_temperature, stats, grad_stats)
+    tally = sample.counts.new_zeros(vocab)
+
+    def entries(first: int, for_weight: bool) -> tuple[Tensor, Tensor]:
+        count = min(chunk, tokens - first)
+        rows, factors = sample.counts.new_empty(count * slots), stats.new_empty(count * slots)
+        rivals = (columns.priorities, columns.offsets, columns.split) if columns.wanted else (None,) * 3
+        entries_kernel[(count, triton.cdiv(slots, configs.SPARSE_ENTRIES["BLOCK"]))](
+            *(*sample, *rivals, head.targets, *upstream, rows, factors, tally),
+            *(tokens, first, vocab, sample.capacity, *transform),
+            FOR_WEIGHT=for_weight,
+            **configs.SPARSE_ENTRIES | configs.COMPILER,
         )
-        if grad_hidden is not None:
-            begins = torch.arange(0, rows * slots, slots, dtype=torch.int32, device=stats.device)[None]
-            ranges = (begins, begins + sample.counts[first : first + rows] + 1)
-            _sum_rows(
-                grad_hidden[first : first + rows],
-                head.weight,
-                columns[None],
-                grads[None],
-                ranges,
-                configs.SPARSE_HIDDEN,
-            )
-        if needs.weight or needs.bias:
-            ordered, order = columns.sort(stable=True)
-            starts[number] = torch.searchsorted(
-                ordered, torch.arange(vocab + 1, dtype=torch.int32, device=stats.device)
-            )
-            grads.copy_(grads[order])
-            columns.copy_(order.floor_divide_(slots).add_(first))
+        return rows, factors
 
-    def by_vocabulary_row(source: Tensor, dtype: torch.dtype, config: dict[str, int]) -> Tensor:
+    grad_hidden = head.hidden.new_empty(head.hidden.shape) if needs.hidden else None
+    for first in range(0, tokens, chunk):
+        some, terms = slice(first, first + chunk), entries(first, for_weight=False)
+        if grad_hidden is not None:
+            _hidden_gradient(grad_hidden[some], head.weight, *terms, sample.counts[some])
+    if not (needs.weight or needs.bias):
+        return Gradients(grad_hidden, None, None)
+
+    # One list, by row of the head: its own slots, then the tokens' entries in order. Unused entries go to the end.
+    starts = torch.nn.functional.pad((tally + COLUMN_SLOTS).cumsum(0), (1, 0))
+    picks = sample.counts.new_empty(tokens * slots + vocab * COLUMN_SLOTS)
+    factors = stats.new_empty(picks.shape)
+    block = 256 if INTERPRETED else 8
+    column_entries_kernel[(triton.cdiv(vocab, block),)](
+        *columns, *upstream, starts, picks, factors, tokens, vocab, *transform, BLOCK_V=block, **configs.COMPILER
+    )
+    cursors = torch.cat([starts[:-1] + COLUMN_SLOTS, starts[-1:]])
+    for first in range(0, tokens, chunk):
+        rows, values = entries(first, for_weight=True)
+        rows, order = rows.sort(stable=True)
+        bounds = torch.searchsorted(rows, torch.arange(vocab + 2, dtype=torch.int32, device=device))
+        places = (cursors - bounds[:-1]).index_select(0, rows).add_(torch.arange(len(rows), device=device))
+        factors.scatter_(0, places, values[order])
+        picks.scatter_(0, places, order.floor_divide_(slots).add_(first).int())
+        cursors += bounds.diff()
+
+    def by_row(source: Tensor, dtype: torch.dtype) -> Tensor:
         out = source.new_empty((vocab, source.shape[1]), dtype=dtype)
-        return _sum_rows(out, source, picks, factors, (starts, starts[:, 1:]), config)
+        return _sum_rows("sparse_weight", out, source, picks, factors, starts, starts[1:])
 
     return Gradients(
         grad_hidden,
-        by_vocabulary_row(head.hidden, head.weight.dtype, configs.SPARSE_WEIGHT) if needs.weight else None,
-        by_vocabulary_row(stats.new_ones(tokens, 1), stats.dtype, configs.SPARSE_HIDDEN).view(-1)
-        if needs.bias
-        else None,
+        by_row(head.hidden.contiguous(), head.weight.dtype) if needs.weight else None,
+        by_row(stats.new_ones(tokens, 1), stats.dtype).view(-1) if needs.bias else None,
     )

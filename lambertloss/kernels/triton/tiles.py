@@ -14,6 +14,8 @@ from lambertloss.kernels.triton import configs
 
 LOWEST_LOGIT = tl.constexpr(interface.LOWEST_LOGIT)
 EXP_FLOOR = tl.constexpr(interface.EXP_FLOOR)
+DRAWS, ROWS_PER_DRAW = tl.constexpr(interface.DRAWS), tl.constexpr(interface.ROWS_PER_DRAW)
+COLUMN_SLOTS = tl.constexpr(interface.COLUMN_SLOTS)
 GROUP = tl.constexpr(configs.TOKEN_BLOCKS_PER_GROUP)
 INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
@@ -34,29 +36,45 @@ def pack_rows(head: Head) -> tuple[Head, Tensor]:
     return head._replace(hidden=hidden, targets=targets, inverse_temperature=head.inverse_temperature[order]), order
 
 
-def matmul_arguments(head: Head, rows: slice, vocab: slice) -> dict[str, Any]:
-    """What both matmul kernels take, for some packed rows and a part of the vocabulary."""
-    hidden, weight = head.hidden[rows], head.weight[vocab]
-    light = head.bias is None and not head.softcap
-    config = configs.matmul_config(configs.architecture(hidden.device), hidden.dtype, weight.dtype, light)
+def is_ready(head: Head) -> bool:
+    """Whether the matmul can read the weight as it lies, with wide and pipelined loads."""
+    weight = head.weight
+    aligned = weight.stride(0) % 16 == 0 and weight.storage_offset() % 16 == 0
+    return weight.dtype == head.hidden.dtype and (weight.is_contiguous() or (weight.stride(1) == 1 and aligned))
+
+
+def slab_of(head: Head, vocab: slice) -> Head:
+    """Some rows of the head, copied if they are not ready."""
+    weight = head.weight[vocab]
+    if not is_ready(head):
+        weight = head.hidden.new_empty(weight.shape).copy_(weight)
+    return head._replace(weight=weight, bias=None if head.bias is None else head.bias[vocab])
+
+
+def tile_config(kernel: str, head: Head) -> configs.Config:
+    return configs.matmul_config(kernel, head.hidden.device, head.hidden.dtype, head.bias is None and not head.softcap)
+
+
+def matmul_arguments(kernel: str, head: Head, rows: slice, vocab_start: int) -> dict[str, Any]:
+    """What both matmul kernels take, for some packed rows and a slab."""
+    hidden, weight = head.hidden[rows], head.weight
     return {
         "hidden_ptr": hidden,
         "weight_ptr": weight,
-        "bias_ptr": None if head.bias is None else head.bias[vocab],
+        "bias_ptr": head.bias,
         "targets_ptr": head.targets[rows],
         "inverse_temperature_ptr": head.inverse_temperature[rows],
         "tokens": hidden.shape[0],
         "vocab": weight.shape[0],
-        "vocab_start": vocab.start,
+        "vocab_start": vocab_start,
         "stride_wv": weight.stride(0),
-        "stride_wh": weight.stride(1),
         "logit_scale": head.logit_scale,
         "softcap": head.softcap or None,
         "H": hidden.shape[1],
         # Three TF32 products give float32's precision on NVIDIA's tensor cores.
         "PRECISION": "tf32x3" if hidden.dtype == torch.float32 and not torch.version.hip else "ieee",
-        "OFFSET": tl.int32 if 256 * sum(weight.stride()) < 2**31 else tl.int64,
-        **config._asdict(),
+        "OFFSET": tl.int32 if 256 * (weight.stride(0) + 1) < 2**31 else tl.int64,
+        **tile_config(kernel, head),
     }
 
 
@@ -71,7 +89,7 @@ def grouped_position(token_blocks, vocab_blocks):
 
 @triton.jit
 def project(
-    hidden_ptr, weight_ptr, first_row, first_col, tokens, vocab, stride_wv, stride_wh, H: tl.constexpr,
+    hidden_ptr, weight_ptr, first_row, first_col, tokens, vocab, stride_wv, H: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr,
 ):  # fmt: skip
     """A float32 tile of hidden @ weight.T. Rows and columns past the end repeat the last one."""
@@ -81,7 +99,7 @@ def project(
     depth = tl.arange(0, BLOCK_H)
     hidden_offsets = tl.minimum(tl.arange(0, BLOCK_N), tokens - 1 - first_row)[:, None] * H + depth[None, :]
     cols = tl.minimum(tl.arange(0, BLOCK_V), vocab - 1 - first_col)
-    weight_offsets = cols.to(OFFSET)[None, :] * stride_wv + depth.to(OFFSET)[:, None] * stride_wh
+    weight_offsets = cols.to(OFFSET)[None, :] * stride_wv + depth[:, None]
     product = tl.zeros((BLOCK_N, BLOCK_V), tl.float32)
     for start in range(0, H, BLOCK_H):
         if H % BLOCK_H == 0:
@@ -90,13 +108,11 @@ def project(
         else:
             hidden = tl.load(hidden_ptr + hidden_offsets, mask=depth[None, :] < H - start, other=0.0)
             weight = tl.load(weight_ptr + weight_offsets, mask=depth[:, None] < H - start, other=0.0)
-        if weight.dtype != hidden.dtype:
-            weight = weight.to(tl.float32).to(hidden.dtype)
         if INTERPRETED:  # the interpreter's dot is wrong for bfloat16
             hidden, weight = hidden.to(tl.float32), weight.to(tl.float32)
         product = tl.dot(hidden, weight, product, input_precision=PRECISION)
         hidden_ptr += BLOCK_H
-        weight_ptr += tl.cast(stride_wh, tl.int64) * BLOCK_H
+        weight_ptr += BLOCK_H
     return product
 
 

@@ -1,9 +1,10 @@
+// The matmul's inner loops on vector registers.
 #include "matmul.h"
 
 namespace {
 
 inline Vec multiply_add(Vec sum, Vec left, Vec right) {
-#if defined(LAMBERTLOSS_EMULATE_BF16)
+#if defined(LAMBERTLOSS_EMULATE)
   // Lets a processor without the instruction test everything around it.
   auto first = [](Vec pairs) { return bits_as<Vec>(bits_as<IntVec>(pairs) << 16); };
   auto second = [](Vec pairs) { return bits_as<Vec>(bits_as<IntVec>(pairs) & ~0xffff); };
@@ -65,6 +66,8 @@ __attribute__((always_inline)) inline void micro_kernel(const float* left, const
   }
 }
 
+}  // namespace
+
 void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
   constexpr int PREFETCHES = BLOCK_WORDS / WORDS_PER_PREFETCH;
   const int row_steps = int(ceil_div(tile.rows, MICRO_ROWS)), panels = int(ceil_div(tile.cols, PANEL));
@@ -92,18 +95,4 @@ void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
       }
     }
   }
-}
-
-}  // namespace
-
-void Multiplier::multiply(const Packed& left, const Packed& right, const std::function<void(const Tile&)>& epilogue) {
-  const int64_t down = ceil_div(left.lines(), TILE_ROWS), across = ceil_div(right.lines(), TILE_COLS);
-  team_.run(down * across, [&](int64_t task, int thread) {
-    const int64_t row = task % down * TILE_ROWS, col = task / down * TILE_COLS;
-    const Tile tile{row, col, int(std::min<int64_t>(TILE_ROWS, left.lines() - row)),
-                    int(std::min<int64_t>(TILE_COLS, right.lines() - col)),
-                    tiles_.get() + size_t(thread) * TILE_ROWS * TILE_COLS};
-    accumulate(left, right, tile);
-    epilogue(tile);
-  });
 }

@@ -1,0 +1,97 @@
+import pytest
+import torch
+from oracle import differentiate, random_head, relative_error, truth
+from torch.utils.checkpoint import checkpoint
+
+import lambertloss as ll
+from lambertloss.kernels import choice, sampling
+
+
+def mode_of(*inputs, **options):
+    """The mode that auto took, after checking that the gradient is exactly that mode's."""
+    before = ll.gradient_counts()
+    inputs = (*inputs, torch.randn(2, len(inputs[2])))
+    torch.manual_seed(1)
+    auto = differentiate(ll.token_logprobs, *inputs, gradient="auto", **options)
+    (mode,) = (name for name, count in ll.gradient_counts().items() if count == before[name] + 1)
+    torch.manual_seed(1)
+    torch.testing.assert_close(
+        auto, differentiate(ll.token_logprobs, *inputs, gradient=mode, **options), rtol=0, atol=0
+    )
+    expected = truth(*inputs, **{key: options[key] for key in options.keys() & {"bias", "mask"}})[1]
+    assert max(map(relative_error, auto[1], expected)) < (0.0125 if mode == "sampled" else 2e-5)
+    return mode
+
+
+@pytest.mark.parametrize("name", ["native", "torch"])
+@pytest.mark.parametrize(
+    ("tokens", "vocab", "spread", "options", "mode"),
+    [
+        (800, 20_000, 8, {}, "sampled"),
+        (800, 20_000, 1, {}, "exact"),
+        (800, 2000, 8, {}, "exact"),
+        (16, 20_000, 8, {}, "exact"),
+        (800, 20_000, 8, {"mask": torch.arange(800) < 16}, "exact"),
+        (800, 20_000, 8, {"eps": 0.1}, "exact"),
+    ],
+    ids=["peaked", "flat", "small vocabulary", "few tokens", "few tokens that count", "coarse eps"],
+)
+def test_auto_samples_only_where_that_is_accurate_and_faster(name, tokens, vocab, spread, options, mode):
+    assert mode_of(*random_head((tokens,), 32, vocab, spread=spread), backend=name, **options) == mode
+
+
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+@pytest.mark.parametrize(("spread", "mode"), [(12, "sampled"), (0.5, "exact")])
+def test_the_rule_after_the_forward_pass_suffices_as_on_a_gpu(backend, spread, mode, monkeypatch):
+    monkeypatch.setattr(choice.Rule, "may_hold", lambda *_: True)
+    monkeypatch.setattr(choice, "FEWEST_TOKENS", 1)
+    monkeypatch.setattr(choice, "costs", lambda *_: (0, 0))
+    assert mode_of(*random_head((4,), 16, 4096, spread=spread), backend=backend) == mode
+
+
+def test_peaks_that_the_survey_missed_are_found():
+    hidden, weight, targets = random_head((400,), 16, 20_000, spread=1)
+    bias = torch.zeros(20_000).index_fill(0, torch.arange(19_990, 20_000), 18.0)
+    assert mode_of(hidden, weight, targets % 1000, bias=bias) == "sampled"
+
+
+def test_no_sample_is_drawn_for_a_flat_softmax(monkeypatch):
+    drawn, real = [], sampling.draw
+    monkeypatch.setattr(sampling, "draw", lambda *arguments: drawn.append(len(arguments[1].hidden)) or real(*arguments))
+    hidden, weight, targets = random_head((400,), 16, 20_000, spread=1)
+    ll.token_logprobs(hidden.requires_grad_(), weight, targets, gradient="auto")
+    assert drawn == [choice.TRIAL_TOKENS]
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing_makes_the_same_choice_and_the_same_draw(reentrant):
+    hidden, weight, targets = random_head((400,), 16, 20_000, spread=8)
+
+    def loss(weight):
+        return ll.token_logprobs(hidden, weight, targets, gradient="auto").logprobs.sum()
+
+    before = ll.gradient_counts()["sampled"]
+    torch.manual_seed(1)
+    (plain,) = torch.autograd.grad(loss(weight.requires_grad_()), weight)
+    torch.manual_seed(1)
+    checkpoint(loss, weight, use_reentrant=reentrant).backward()
+    assert torch.equal(plain, weight.grad) and ll.gradient_counts()["sampled"] == before + 2
+
+
+@pytest.mark.slow
+def test_one_compiled_graph_serves_both_choices():
+    def loss(hidden, weight, targets):
+        return ll.token_logprobs(hidden, weight, targets, gradient="auto").logprobs.sum()
+
+    torch.compiler.reset()
+    compiled, stance = torch.compile(loss, fullgraph=True, dynamic=True), "default"
+    for tokens, spread, mode in ((400, 8, "sampled"), (300, 1, "exact"), (9, 8, "exact")):
+        hidden, weight, targets = random_head((tokens,), 16, 20_000, spread=spread)
+        leaves, grads, before = (hidden.requires_grad_(), weight.requires_grad_()), [], ll.gradient_counts()[mode]
+        for function in (loss, compiled):
+            torch.manual_seed(1)
+            with torch.compiler.set_stance(stance):
+                grads.append(torch.autograd.grad(function(*leaves, targets), leaves))
+        torch.testing.assert_close(*grads, rtol=1e-4, atol=1e-5)
+        assert ll.gradient_counts()[mode] == before + 2
+        stance = "fail_on_recompile"
