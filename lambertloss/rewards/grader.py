@@ -20,6 +20,13 @@ from lambertloss.rewards.answers import final_answer
 
 WORKER_MEMORY = 2 << 30
 WORKER_START_SECONDS = 300
+_START_WORKER = """
+import sys, types
+sys.modules["lambertloss"] = types.ModuleType("lambertloss")
+sys.modules["lambertloss"].__path__ = sys.argv[1:2]
+from lambertloss.rewards.math_worker import serve
+serve(float(sys.argv[2]), int(sys.argv[3]))
+"""
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 
 
@@ -59,9 +66,16 @@ class _Worker:
 
     def _start(self) -> None:
         self.stop()
-        script = Path(__file__).with_name("math_worker.py")
         self.process = subprocess.Popen(
-            [sys.executable, "-P", str(script), str(self.seconds), str(WORKER_MEMORY)],
+            [
+                sys.executable,
+                "-P",
+                "-c",
+                _START_WORKER,
+                str(Path(__file__).parents[1]),
+                str(self.seconds),
+                str(WORKER_MEMORY),
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

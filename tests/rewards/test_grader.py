@@ -1,14 +1,13 @@
 import contextlib
 import json
-import re
 from concurrent.futures import ThreadPoolExecutor
-from decimal import Decimal
 
 import pytest
 
+from benchmarks.experiments import grading
 from lambertloss.cli import main
 from lambertloss.errors import UserError
-from lambertloss.problems.loading import Problem, load_problems
+from lambertloss.problems.loading import Problem
 from lambertloss.rewards.grader import Grade, Grader
 
 
@@ -100,17 +99,14 @@ def test_the_grade_command_keeps_its_lines(tmp_path, capsys):
 def test_agreement_with_published_labels(grader, public_data):
     rows = list(map(json.loads, (public_data / "graded_completions.jsonl").read_text().splitlines()))
     grades = grader([row["completion"] for row in rows], [Problem("", "", (row["gt"],)) for row in rows])
-    assert sum(result.reward == row["correct"] for result, row in zip(grades, rows, strict=True)) >= 790
+    assert sum(result.reward == row["correct"] for result, row in zip(grades, rows, strict=True)) >= 799
 
 
 @pytest.mark.slow
-def test_gold_answers_are_accepted_and_changed_ones_are_not(grader, public_data):
+def test_mutated_gold_answers_are_not_paid_and_respelled_ones_are(grader, public_data):
     names = ("deepscaler_2000", "aime25", "amc23", "minerva", "gsm8k_test")
-    problems = [problem for name in names for problem in load_problems(str(public_data / f"{name}.jsonl"))]
-    # The thin space keeps the texts unequal, so that the verdict is the worker's.
-    grades = grader([rf"\boxed{{{problem.answer}\,}}" for problem in problems], problems)
-    refused = [problem.answer for problem, result in zip(problems, grades, strict=True) if not result.reward]
-    assert len(refused) <= 0.005 * len(problems), refused
-    numeric = [p for p in problems if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", p.answer) and Decimal(p.answer)]
-    changed = grader([rf"\boxed{{{Decimal(p.answer) * Decimal('1.1')}}}" for p in numeric], numeric)
-    assert len(numeric) > 2000 and [p.answer for p, result in zip(numeric, changed, strict=True) if result.reward] == []
+    golds = grading.distinct_golds([str(public_data / f"{name}.jsonl") for name in names])
+    for change, right, share in ((grading.mutations, False, 0.001), (grading.respellings, True, 0.01)):
+        pairs = grading.changed(golds, change)
+        misjudged = [pair for pair, paid in zip(pairs, grading.paid_by_us(pairs, grader), strict=True) if paid != right]
+        assert len(pairs) > 2000 and len(misjudged) < share * len(pairs), misjudged
