@@ -22,6 +22,7 @@ from lambertloss.losses import (
     sequence_sum,
     weighted_likelihood_loss,
 )
+from lambertloss.token_sets import selected_logprobs, support_logprobs
 
 moves.redirect(__name__)
 
@@ -41,8 +42,10 @@ __all__ = [
     "reference",
     "regression_loss",
     "regularized_likelihood_loss",
+    "selected_logprobs",
     "sequence_log_ratio",
     "sequence_sum",
+    "support_logprobs",
     "theory",
     "token_logprobs",
     "weighted_likelihood_loss",

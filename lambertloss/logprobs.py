@@ -25,6 +25,40 @@ class TokenStats(NamedTuple):
     logprobs: Tensor
     entropy: Tensor
 
+    @property
+    def aux_loss(self) -> Tensor | None:
+        """A mixture of experts' load-balancing loss, where these come from a fused model that was asked for it."""
+        return None
+
+
+class Options(NamedTuple):
+    """Those of `token_logprobs`."""
+
+    mask: Tensor | None = None
+    bias: Tensor | None = None
+    logit_scale: float = 1.0
+    softcap: float | None = None
+    temperature: float | Tensor = 1.0
+    ignore_index: int = -100
+    gradient: str = "exact"
+    eps: float = DEFAULT_EPS
+    backend: str = "auto"
+    process_group: "ProcessGroup | None" = None
+    sum_hidden_gradient: bool = True
+
+
+class Call(NamedTuple):
+    """Checked inputs, with the tokens in one dimension and this rank's part of the head."""
+
+    hidden: Tensor
+    weight: Tensor
+    targets: Tensor  # in the whole vocabulary; -1 where a position does not count
+    counts: Tensor  # shaped like the caller's targets
+    inverse_temperature: Tensor
+    first: int | Tensor  # the id of the weight's first row
+    vocab: int | Tensor
+    options: Options
+
 
 def as_mask(mask: Tensor, like: Tensor) -> Tensor:
     check_tensor("mask", mask, shape=like.shape, meaning="one value a token", device=like.device)
@@ -69,13 +103,82 @@ def _inverse_temperature(temperature: float | Tensor, counts: Tensor) -> Tensor:
     return 1 / checked(values, (values > 0) & values.isfinite(), "temperature must be positive and finite")
 
 
-def _finish(stats: Tensor) -> tuple[Tensor, Tensor]:
+def prepare(hidden: Tensor, weight: Tensor, targets: Tensor, options: Options, name: str = "targets") -> Call:
+    hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, options.bias, options.process_group)
+    _check_head(hidden, weight, targets, bias)
+    check_choice("gradient", options.gradient, GRADIENTS)
+    check_positive("logit_scale", options.logit_scale)
+    if options.softcap is not None:
+        check_positive("softcap", options.softcap)
+    check_positive("eps", options.eps)
+    if not SMALLEST_EPS <= options.eps <= 1:
+        raise ValueError(f"eps must lie between 2**-14 and 1 (below that, use gradient='exact'); got {options.eps}")
+    backend = choose_backend(options.backend, str(hidden.device))
+    if backend == "triton" and torch.is_autocast_enabled(hidden.device.type):
+        hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # for the tensor cores
+
+    counts = counting_positions(targets, options.mask, options.ignore_index)
+    inverse_temperature = _inverse_temperature(options.temperature, counts).reshape(-1)
+    rows, ids = hidden.reshape(-1, hidden.shape[-1]), torch.where(counts, targets.long(), -1).reshape(-1)
+    first, vocab = (0, weight.shape[0]) if group is None else vocab_parallel.locate_shard(rows, weight, ids, group)
+    if group is not None and options.sum_hidden_gradient:
+        rows = vocab_parallel.sum_gradient(rows, group)
+    options = options._replace(bias=None if bias is None else bias.float(), backend=backend, process_group=group)
+    ids = checked_ids(name, ids, counts.reshape(-1), vocab)
+    return Call(rows, weight, ids, counts, inverse_temperature, first, vocab, options)
+
+
+def checked_ids(name: str, ids: Tensor, counts: Tensor, vocab: int | Tensor) -> Tensor:
+    message = f"{name} must lie in [0, V), with V the rows of weight, or be ignore_index or masked"
+    return checked(ids, ~counts | ((ids >= 0) & (ids < vocab)), message)
+
+
+def _operands(call: Call) -> tuple[Any, ...]:
+    ids, size, options = call.targets - call.first, call.weight.shape[0], call.options
+    ids = torch.where(call.targets < 0, -1, torch.where((ids < 0) | (ids >= size), size, ids))
+    transform = float(options.logit_scale), float(options.softcap or 0)
+    return call.hidden, call.weight, options.bias, ids, call.inverse_temperature, *transform, options.backend
+
+
+def _over_ranks(call: Call, stats: Tensor) -> Tensor:
+    group = call.options.process_group
+    return stats if group is None else vocab_parallel.merge_stats(stats, group)
+
+
+def _trains_head(call: Call) -> bool:
+    return call.weight.requires_grad or (call.options.bias is not None and call.options.bias.requires_grad)
+
+
+def may_sample(call: Call) -> bool:
+    small = call.options.process_group is None and call.weight.shape[0] < SMALLEST_VOCABULARY
+    wanted = call.options.gradient == "sampled" or (call.options.gradient == "auto" and not small)
+    return wanted and (call.hidden.requires_grad or _trains_head(call)) and torch.is_grad_enabled()
+
+
+def survey_stats(call: Call) -> Tensor:
+    with torch.no_grad():
+        return _over_ranks(call, survey(*_operands(call)))
+
+
+def logit_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
+    """`[3, N]`: the target's logit, and the logsumexp and entropy of the rest."""
+    plan: tuple[Any, ...] = (None, None, 0, False, False)
+    if may_sample(call):
+        surveyed, options = survey_stats(call) if surveyed is None else surveyed, call.options
+        seed = draw_seed(call.targets) + call.first
+        plan = (seed, surveyed, math.ceil(1 / options.eps), _trains_head(call), options.gradient == "auto")
+    return _over_ranks(call, head_stats(*_operands(call), *plan)[0])
+
+
+def finish(call: Call, stats: Tensor) -> TokenStats:
     """The softmax as a choice between the target and the rest, then a choice within the rest."""
     target_logit, rest_logsumexp, rest_entropy = stats.unbind()
     margin = target_logit - rest_logsumexp
     finite_margin = margin.clamp(-1e4, 1e4)  # keeps 0 * inf out of the entropy
     log_target, log_rest = F.logsigmoid(finite_margin), F.logsigmoid(-finite_margin)
-    return F.logsigmoid(margin), log_rest.exp() * (rest_entropy - log_rest) - log_target.exp() * log_target
+    entropy = log_rest.exp() * (rest_entropy - log_rest) - log_target.exp() * log_target
+    shaped = (values.view(call.counts.shape) for values in (F.logsigmoid(margin), entropy))
+    return TokenStats(*(torch.where(call.counts, values, 0) for values in shaped))
 
 
 def token_logprobs(
@@ -93,6 +196,7 @@ def token_logprobs(
     eps: float = DEFAULT_EPS,
     backend: str = "auto",
     process_group: "ProcessGroup | None" = None,
+    sum_hidden_gradient: bool = True,
 ) -> TokenStats:
     """Each target's logprob and each position's entropy, without the full logits.
 
@@ -108,45 +212,12 @@ def token_logprobs(
         eps: the sampled gradient keeps at most `ceil(1 / eps)` entries a token beside the target.
         backend: "auto", "triton", "native" or "torch".
         process_group: the ranks that hold the rows of `weight`, in order, and all pass the same tokens.
+        sum_hidden_gradient: over those ranks. Turn it off if your own backward pass does, as with sequence parallelism.
 
     Returns:
         Float32 tensors shaped like `targets`, 0 where a position does not count, both differentiable.
     """
-    hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, bias, process_group)
-    _check_head(hidden, weight, targets, bias)
-    check_choice("gradient", gradient, GRADIENTS)
-    check_positive("logit_scale", logit_scale)
-    if softcap is not None:
-        check_positive("softcap", softcap)
-    check_positive("eps", eps)
-    if not SMALLEST_EPS <= eps <= 1:
-        raise ValueError(f"eps must lie between 2**-14 and 1 (below that, use gradient='exact'); got {eps}")
-    backend = choose_backend(backend, str(hidden.device))
-    if backend == "triton" and torch.is_autocast_enabled(hidden.device.type):
-        hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # for the tensor cores
-
-    counts = counting_positions(targets, mask, ignore_index)
-    inverse_temperature = _inverse_temperature(temperature, counts).reshape(-1)
-    rows, ids = hidden.reshape(-1, hidden.shape[-1]), torch.where(counts, targets.long(), -1).reshape(-1)
-    first, vocab = (0, weight.shape[0]) if group is None else vocab_parallel.locate_shard(rows, weight, ids, group)
-    message = "targets must lie in [0, V), with V the rows of weight, or be ignore_index or masked"
-    ids = checked(ids, ~counts.reshape(-1) | ((ids >= 0) & (ids < vocab)), message)
-    if group is not None:
-        rows = vocab_parallel.sum_gradient(rows, group)
-        elsewhere = (ids < first) | (ids >= first + weight.shape[0])
-        ids = torch.where(ids < 0, -1, torch.where(elsewhere, weight.shape[0], ids - first))
-
-    trains_head = weight.requires_grad or (bias is not None and bias.requires_grad)
-    sampling = gradient != "exact" and (hidden.requires_grad or trains_head) and torch.is_grad_enabled()
-    if gradient == "auto" and group is None and weight.shape[0] < SMALLEST_VOCABULARY:
-        sampling = False
-    head = (rows, weight, None if bias is None else bias.float())
-    settings = (ids, inverse_temperature, float(logit_scale), float(softcap or 0), backend)
-    plan: tuple[Any, ...] = (None, None, 0, False, False)
-    if sampling:
-        surveyed = survey(*(part if part is None else part.detach() for part in head), *settings)
-        surveyed = surveyed if group is None else vocab_parallel.merge_stats(surveyed, group)
-        plan = (draw_seed(ids) + first, surveyed, math.ceil(1 / eps), trains_head, gradient == "auto")
-    stats = head_stats(*head, *settings, *plan)[0]
-    logprobs, entropy = _finish(stats if group is None else vocab_parallel.merge_stats(stats, group))
-    return TokenStats(*(torch.where(counts, values.view(counts.shape), 0) for values in (logprobs, entropy)))
+    transform, method = (bias, logit_scale, softcap, temperature), (gradient, eps, backend)
+    options = Options(mask, *transform, ignore_index, *method, process_group, sum_hidden_gradient)
+    call = prepare(hidden, weight, targets, options)
+    return finish(call, logit_stats(call))

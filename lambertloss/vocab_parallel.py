@@ -7,14 +7,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lambertloss.kernels.interface import merge_softmaxes
+from lambertloss.kernels.interface import merge_parts
 from lambertloss.kernels.ops import require
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 
-def _is_dtensor(value: object) -> bool:
+def is_dtensor(value: object) -> bool:
     # Whoever holds a DTensor has imported its module; nobody else should pay for that import.
     if type(value) in (Tensor, torch.nn.Parameter, type(None)):
         return False
@@ -26,18 +26,18 @@ def local_parts(
     hidden: Any, weight: Any, bias: Any, group: "ProcessGroup | None"
 ) -> tuple[Tensor, Tensor, Tensor | None, "ProcessGroup | None"]:
     """Plain tensors, and the group that shares the vocabulary, if there is one."""
-    if _is_dtensor(hidden):
+    if is_dtensor(hidden):
         if not all(placement.is_replicate() for placement in hidden.placements):
             raise ValueError(f"hidden must be replicated; got {hidden.placements}. Redistribute it first.")
         hidden = hidden.to_local()
-    if not _is_dtensor(weight):
+    if not is_dtensor(weight):
         return hidden, weight, bias, group
     if group is not None:
         raise ValueError("weight is a DTensor, which brings its own ranks; leave process_group out")
     if weight.device_mesh.ndim != 1 or not weight.placements[0].is_shard(0):
         raise ValueError(f"a DTensor weight must be Shard(0) on a one-dimensional mesh; got {weight.placements}")
     if bias is not None:
-        if not _is_dtensor(bias) or bias.placements != weight.placements:
+        if not is_dtensor(bias) or bias.placements != weight.placements:
             raise ValueError("bias must be a DTensor sharded like weight")
         bias = bias.to_local()
     return hidden, weight.to_local(), bias, weight.device_mesh.get_group()
@@ -82,9 +82,12 @@ def sum_gradient(hidden: Tensor, group: "ProcessGroup") -> Tensor:
     return _SumGradient.apply(hidden, group)
 
 
+def gather_parts(local: Tensor, group: "ProcessGroup") -> Tensor:
+    """Along dimension 1. Every rank goes on to compute the same loss, so each differentiates only its own part."""
+    parts = _gather(local, group)
+    parts[group.rank()] = local
+    return torch.stack(parts, 1)
+
+
 def merge_stats(stats: Tensor, group: "ProcessGroup") -> Tensor:
-    """Every rank goes on to compute the same loss, so each differentiates only its own part."""
-    parts = _gather(stats, group)
-    parts[group.rank()] = stats
-    target_logit, logsumexp, entropy = torch.stack(parts, 1)
-    return torch.stack([target_logit.sum(0), *merge_softmaxes(logsumexp, entropy)])
+    return merge_parts(gather_parts(stats, group))

@@ -9,7 +9,8 @@ import torch.distributed as dist
 from manual import recipe
 from oracle import differentiate, random_head, relative_error, truth
 from tiny_models import own_logprobs, tiny
-from torch.distributed.fsdp import fully_shard
+from token_set_oracle import compare, selected, within_support
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
 from torch.profiler import profile
 
@@ -44,6 +45,32 @@ def test_ranks_with_different_data_get_one_processs_gradients(wrapper, tied):
     processes.run(data_parallel, wrapper, tied, ranks=2)
 
 
+def mixed_precision(world):
+    """A softcap that only the first call can find, with every unit's output rounded."""
+    torch.manual_seed(0)
+    sizes = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 16, "output_router_logits": True}
+    for model in (tiny("qwen3_moe", **sizes), tiny("gemma2", final_logit_softcapping=2.0, tie_word_embeddings=False)):
+        ids, targets = torch.randint(3, 51, (2, 2, 7))
+        alone = copy.deepcopy(model)
+        for parameter in alone.parameters():
+            parameter.data = parameter.data.bfloat16()
+        expected = fuse_head(alone)(input_ids=ids, targets=targets, temperature=0.6)
+        fully_shard(model.lm_head, mp_policy=MixedPrecisionPolicy(torch.bfloat16))
+        fuse_head(fully_shard(model, mp_policy=MixedPrecisionPolicy(torch.bfloat16, output_dtype=torch.bfloat16)))
+        stats = model(input_ids=ids, targets=targets, temperature=0.6)
+        torch.testing.assert_close((*stats, stats.aux_loss), (*expected, expected.aux_loss), rtol=0, atol=0)
+        for result in (stats, expected):
+            result.logprobs.sum().backward()
+        for parameter, other in zip(model.parameters(), alone.parameters(), strict=True):
+            assert relative_error(parameter.grad.full_tensor(), other.grad.double()) < 0.01
+        with pytest.raises(ValueError, match=r"FSDP has rounded temperature.*cast_forward_inputs=False"):
+            model(input_ids=ids, targets=targets, temperature=torch.full((2, 7), 0.6))
+
+
+def test_fsdps_mixed_precision_rounds_nothing_of_ours_in_silence():
+    processes.run(mixed_precision, ranks=2)
+
+
 def vocabulary_parallel(world):
     torch.manual_seed(0)
     hidden, weight, targets = random_head((2, 3), 8, 101)
@@ -73,6 +100,14 @@ def vocabulary_parallel(world):
             ll.token_logprobs, hidden, sharded[0], targets, upstream, sharded[1], gradient=gradient, **options
         )
         check(stats, (grads[0], grads[1].full_tensor(), grads[2].full_tensor()), slice(None), gradient)
+
+    ids, rows = (
+        torch.tensor([[[0, 100, -100], [70, 69, 5], [3, -100, -100]]] * 2),
+        (slice(70), slice(70, None))[world.rank],
+    )
+    head, method = (hidden, weight, bias), {"process_group": dist.group.WORLD}
+    compare(ll.selected_logprobs, selected, head, (ids,), options, method, 2e-5, rows)
+    compare(ll.support_logprobs, within_support, head, (ids[..., 0], ids), options, method, 2e-5, rows)
 
     # The second shard holds only rare rows. Its softmax alone is flat, but it need not keep much of it.
     many, wide, _ = random_head((300,), 8, 12_000)

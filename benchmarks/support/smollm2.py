@@ -6,6 +6,7 @@
 import importlib.util
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -66,20 +67,24 @@ def sampled_head() -> tuple[Tensor, Tensor, Tensor]:
     return torch.load(file)
 
 
+def text_windows(tokenizer: Any, length: int) -> Tensor:
+    """Real text that every Python has, its language reference: shuffled rows of `length + 1` tokens."""
+    from pydoc_data.topics import topics
+
+    text = " ".join(" ".join(topics.values()).split())
+    windows = torch.tensor(tokenizer(text, verbose=False)["input_ids"]).unfold(0, length + 1, length)
+    return windows[torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))]
+
+
 def read_text_head(steps: int, tokens: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Hidden states `[steps, tokens, H]` on Python's language reference, the head's weight, and the next tokens."""
+    """Hidden states `[steps, tokens, H]` on real text, the head's weight, and the next tokens."""
     file = CACHE / f"smollm2-text-{steps}-{tokens}-{length}.pt"
     if not file.exists():
-        from pydoc_data.topics import topics
-
         from transformers import AutoModelForCausalLM, AutoTokenizer
 
         model = AutoModelForCausalLM.from_pretrained(model_folder())
-        text = " ".join(" ".join(topics.values()).split())
-        ids = torch.tensor(AutoTokenizer.from_pretrained(model_folder())(text, verbose=False)["input_ids"])
-        windows = ids.unfold(0, length + 1, length)
-        order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))
-        batches = windows[order[: steps * tokens // length]].view(steps, -1, length + 1)
+        windows = text_windows(AutoTokenizer.from_pretrained(model_folder()), length)
+        batches = windows[: steps * tokens // length].view(steps, -1, length + 1)
         with torch.no_grad():
             hidden = torch.stack([model.model(batch[:, :-1]).last_hidden_state.flatten(0, 1) for batch in batches])
         torch.save((hidden, model.lm_head.weight.detach(), batches[..., 1:].flatten(1)), file)

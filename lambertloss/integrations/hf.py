@@ -1,139 +1,226 @@
-"""The fused head for Hugging Face causal language models.
-
-The model's own forward runs as it is, and calls its head as a module, so that FSDP's hooks fire. For that one call
-the head computes token statistics, and hands the model a row of known logits instead. What the model makes of that
-row shows whether its scale and softcap are the ones that the kernels applied.
-"""
-
-import contextlib
-import inspect
-from collections.abc import Callable, Iterator
-from typing import Any
-
-import torch
-from torch import Tensor, nn
-from torch._subclasses import FakeTensor
+"""The fused head for Hugging Face causal language models. The model's own forward runs as it is: see head_call.py."""
 
 from lambertloss.integrations import require_version
-from lambertloss.logprobs import TokenStats, token_logprobs
 
 require_version("transformers", (5, 0), (6,))
 
+import inspect
+import warnings
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from transformers.loss.loss_utils import ForCausalLMLoss
+
+from lambertloss.integrations.head_call import OWN_CALL, Forward, HeadCall, UnsupportedModelError, running
+from lambertloss.integrations.probe import Transform
+from lambertloss.integrations.trl_calls import TrlOutput, take_over
+from lambertloss.logprobs import TokenStats
+
+__all__ = ["OPTIONS", "UnsupportedModelError", "fuse_head"]
+
 OPTIONS = ("mask", "temperature", "ignore_index", "gradient", "eps", "backend")
+_METHOD = OPTIONS[3:]
+_COLUMNS = ("targets", "mask", "temperature")  # in the signature, or transformers.Trainer drops them from the data
 
 
-class UnsupportedModelError(ValueError):
-    def __init__(self, model: nn.Module, reason: str) -> None:
-        super().__init__(f"fuse_head cannot reproduce the logits of {type(model).__name__}: {reason}")
+@dataclass
+class _Settings:
+    options: dict[str, Any] = field(default_factory=dict)
+    labels: bool = False
+    transform: Transform = field(default_factory=Transform)  # as last read off the model
 
 
-def _linear_head(model: Any) -> nn.Linear:
-    head = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
-    if head is None:
-        raise UnsupportedModelError(model, "it has no language-model head; load it with AutoModelForCausalLM")
-    if hasattr(head, "lora_A"):
-        raise UnsupportedModelError(model, "it has LoRA on lm_head; take lm_head out of target_modules, or merge it")
-    if hasattr(head, "modules_to_save"):  # PEFT's wrapper calls a trainable copy, or the original
-        saved = [head.modules_to_save[name] for name in head.active_adapters if name in head.modules_to_save]
-        head = saved[0] if saved and not head.disable_adapters else head.original_module
-    if type(head).forward is not nn.Linear.forward:
-        raise UnsupportedModelError(model, f"its head is a {type(head).__name__}; keep the head a plain nn.Linear")
-    return head
+def _sturdy_stats(logprobs: Tensor, entropy: Tensor, aux_loss: Tensor | None) -> TokenStats:
+    """Wrappers rebuild a model's output from its items. This one keeps its `aux_loss` and its float32 values then."""
+    latest, aux = [weakref.ref(logprobs), weakref.ref(entropy)], aux_loss is not None and weakref.ref(aux_loss)
+
+    def unrounded(value: Any, before: Tensor | None) -> Any:
+        if before is None or getattr(value, "dtype", None) not in (torch.bfloat16, torch.float16):
+            return value
+        same = value.shape == before.shape and torch.allclose(before.to(value), value, rtol=0, atol=0, equal_nan=True)
+        return before if same else value
+
+    def new(cls: type, logprobs: Any, entropy: Any) -> Any:
+        stats: Any = tuple.__new__(cls, map(unrounded, (logprobs, entropy), (earlier() for earlier in latest)))
+        if all(map(torch.is_tensor, stats)):
+            latest[:] = map(weakref.ref, stats)
+        stats.aux_loss = aux() if aux else None
+        return stats
+
+    members = {"__new__": new, "aux_loss": None, "__reduce__": lambda stats: (TokenStats, tuple(stats))}
+    return type("TokenStats", (TokenStats,), members)(logprobs, entropy)
 
 
-def _scale_and_softcap(model: Any) -> tuple[float, float | None]:
-    config = model.config.get_text_config()
-
-    def first(*names: str) -> Any:
-        return next((value for name in names if (value := getattr(config, name, None))), None)
-
-    scale = (first("logit_scale", "lm_head_multiplier") or 1.0) / (first("logits_scaling") or 1.0)
-    return scale, first("final_logit_softcapping", "logits_soft_cap")
+def _shifted(labels: Tensor, shift_labels: Tensor | None, ignore_index: int = -100) -> Tensor:
+    return F.pad(labels[..., 1:], (0, 1), value=ignore_index) if shift_labels is None else shift_labels
 
 
-@contextlib.contextmanager
-def _intercepted(head: nn.Module, forward: Callable[..., Tensor], hook: Callable[..., Tensor]) -> Iterator[None]:
-    name = "_old_forward" if hasattr(head, "_hf_hook") else "forward"  # Accelerate's offloading wraps the forward
-    own = head.__dict__.get(name)
-    head.__dict__[name] = forward
-    try:
-        with head.register_forward_hook(hook):  # added last, so that FSDP's hook has seen the real output
-            yield
-    finally:
-        del head.__dict__[name]
-        if own is not None:
-            head.__dict__[name] = own
+def _mean_loss(logprobs: Tensor, counts: Tensor, items: Any) -> Tensor:
+    return -logprobs.sum() / torch.as_tensor(counts.sum() if items is None else items).to(logprobs.device)
 
 
-class _FusedForward:
-    """An object rather than a closure, so that a deep copy of the model gets its own."""
+def _causal_lm_loss(
+    logits: Tensor,
+    labels: Tensor,
+    vocab_size: int,
+    num_items_in_batch: Any = None,
+    ignore_index: int = -100,
+    shift_labels: Tensor | None = None,
+    **kwargs: Any,
+) -> Tensor:
+    """The model's `loss_function`, so that it still adds its auxiliary loss itself."""
+    call = running.call
+    if call is None or call.probe is None or call.targets is None:
+        return ForCausalLMLoss(logits, labels, vocab_size, num_items_in_batch, ignore_index, shift_labels, **kwargs)
+    targets = _shifted(labels, shift_labels, ignore_index).to(call.targets.device).reshape(call.targets.shape)
+    call.loss = _mean_loss(call.result(logits, targets)[0], targets != ignore_index, num_items_in_batch)
+    return call.loss.clone()  # models add to it in place
 
-    def __init__(self, model: nn.Module, options: dict[str, Any]) -> None:
-        self.model, self.original, self.options = model, model.forward, options
-        self.verified: tuple[float, float | None] | None = None
+
+class _FusedForward(Forward):
+    settings: _Settings
 
     @property
     def __signature__(self) -> inspect.Signature:
-        return inspect.signature(self.original)  # `generate` reads it
+        own = inspect.signature(self.original())
+        added = (inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in _COLUMNS)
+        parameters = [*own.parameters.values(), *(p for p in added if p.name not in own.parameters)]
+        return own.replace(parameters=sorted(parameters, key=lambda parameter: parameter.kind))
 
-    def __call__(self, *args: Any, targets: Tensor | None = None, **kwargs: Any) -> Any:
-        if targets is None:
-            return self.original(*args, **kwargs)
-        if kwargs.get("labels") is not None:
-            raise ValueError("pass targets or labels, not both")
-        options = self.options | {name: kwargs.pop(name) for name in OPTIONS if name in kwargs}
-        head, (scale, softcap) = _linear_head(self.model), _scale_and_softcap(self.model)
-        probe = torch.linspace(-60, 60, head.out_features, device=targets.device, dtype=torch.float32).view(1, 1, -1)
-        outputs: list[Tensor] = []
+    def __call__(self, *args: Any, targets: Tensor | None = None, for_trl: bool = False, **kwargs: Any) -> Any:
+        if running.call is not None and running.call.model is self.module():  # under another wrapper of ours
+            return self.original()(*args, **kwargs)
+        if self.settings.labels and kwargs.get("fused_lm_head"):  # called past the hooks
+            return self(*args, **take_over(self.module(), args, kwargs)[1])
+        if for_trl:
+            return self._answer_trl(*args, **kwargs)
+        if targets is not None:
+            if kwargs.get("labels") is not None:
+                raise ValueError("pass targets or labels, not both")
+            return _sturdy_stats(*self._score(targets, self.settings.options, args, kwargs))
+        if self.settings.labels and kwargs.get("labels") is not None:
+            return self._supervise(args, kwargs)
+        return self.original()(*args, **kwargs)
 
-        def fused(hidden: Tensor) -> Tensor:
-            here: dict[str, Any] = {
-                key: value.to(hidden.device) if torch.is_tensor(value) else value for key, value in options.items()
-            }
-            here |= {"bias": head.bias, "logit_scale": scale, "softcap": softcap}
-            return torch.stack(token_logprobs(hidden, head.weight, targets.to(hidden.device), **here))
+    def _method(self) -> dict[str, Any]:
+        return {name: value for name, value in self.settings.options.items() if name in _METHOD}
 
-        def swap(module: nn.Module, inputs: Any, output: Tensor) -> Tensor:
-            outputs.append(output)
-            return probe.clone()
+    def _start(self, targets: Tensor, options: dict[str, Any], kwargs: dict[str, Any]) -> HeadCall:
+        temperature = kwargs.get("temperature")
+        if torch.is_tensor(temperature) and temperature.itemsize == 2 and torch.distributed.is_initialized():
+            remedy = "pass a number, or set cast_forward_inputs=False in the MixedPrecisionPolicy"
+            raise UnsupportedModelError(self.module(), f"FSDP has rounded temperature to {temperature.dtype}; {remedy}")
+        given = {name: kwargs.pop(name) for name in (*OPTIONS, "support") if name in kwargs}
+        options = options | {name: value for name, value in given.items() if value is not None or name == "mask"}
+        return HeadCall(self.module(), self.settings.transform, targets, options)
 
-        with _intercepted(head, fused, swap):
-            logits = self.original(*args, **{"use_cache": False, **kwargs, "return_dict": True}).logits
-        if len(outputs) != 1 or outputs[0].dtype != torch.float32 or len(outputs[0]) != 2:
-            raise UnsupportedModelError(self.model, "it must call its head once, and no hook may recast the result")
-        # Once, because it waits for the device.
-        if self.verified != (scale, softcap) and not isinstance(logits, FakeTensor):
-            expected = probe * scale if softcap is None else softcap * torch.tanh(probe * scale / softcap)
-            if logits.shape != probe.shape or not torch.allclose(logits.to(probe), expected, rtol=1e-5, atol=1e-5):
-                reason = "it changes them after its head in a way that its config does not state as a scale or softcap"
-                raise UnsupportedModelError(self.model, f"{reason}; call lambertloss.token_logprobs yourself")
-            self.verified = scale, softcap
-        return TokenStats(*(row.clone() for row in outputs[0]))  # on a view, an in-place op would drop FSDP's hook
+    def _score(self, targets: Tensor, options: dict[str, Any], args: Any, kwargs: Any) -> tuple[Tensor, Tensor, Any]:
+        call = self._start(targets, options, kwargs)
+        output = call.run(self.original(), *args, **{"use_cache": False, **kwargs, "return_dict": True})
+        logprobs, entropy = call.result(getattr(output, "logits", None))
+        self.settings.transform, aux_loss = call.transform, getattr(output, "aux_loss", None)
+        return logprobs, entropy, aux_loss if aux_loss is None else torch.as_tensor(aux_loss, device=logprobs.device)
+
+    def _supervise(self, args: Any, kwargs: dict[str, Any]) -> Any:
+        ignore_index, model = kwargs.get("ignore_index", -100), self.module()
+        method = self._method() | {name: kwargs.pop(name) for name in _METHOD if name in kwargs}
+        targets = _shifted(kwargs["labels"], kwargs.get("shift_labels"), ignore_index)
+        call = HeadCall(model, self.settings.transform, targets, method | {"ignore_index": ignore_index})
+        output = call.run(self.original(), *args, **kwargs | {"return_dict": True})
+        # Any other use of the known logits, such as a z-loss, would be huge.
+        room = 1e3 * abs(aux_loss) if (aux_loss := output.get("aux_loss")) is not None else 0
+        if call.loss is None or (output.loss - call.loss).abs() > room:
+            raise call.refusal(
+                f"with labels, its loss is not transformers' ForCausalLMLoss; pass targets, or {OWN_CALL}"
+            )
+        self.settings.transform = call.transform
+        output = type(output)(**{key: value for key, value in output.items() if key != "logits"})
+        as_tuple = kwargs.get("return_dict") is False or not getattr(model.config, "return_dict", True)
+        return output.to_tuple() if as_tuple else output
+
+    def _answer_trl(
+        self, *args: Any, labels: Any = None, shift_labels: Any = None, support_ids: Any = None, **kwargs: Any
+    ) -> TrlOutput:
+        items, weight = kwargs.pop("num_items_in_batch", None), kwargs.pop("router_aux_loss_coef", None)
+        targets, kept = _shifted(labels, shift_labels), slice(-1 if shift_labels is None else None)
+        if support_ids is not None:  # PEFT's virtual tokens lengthen the labels, and not these
+            support = F.pad(support_ids, (0, 0, targets.shape[1] - support_ids.shape[1], 0), value=-1)
+            kwargs["support"] = support.masked_fill(support < 0, -100).roll(-1 if shift_labels is None else 0, 1)
+        logprobs, entropy, aux_loss = self._score(targets, self._method(), args, kwargs)
+        counts = (targets != -100).to(logprobs.device)
+        loss = _mean_loss(logprobs, counts, counts.sum().clamp(min=1) if items is None else items)
+        if aux_loss is not None:
+            config = self.module().config.get_text_config()
+            loss = loss + (getattr(config, "router_aux_loss_coef", 0) if weight is None else weight) * aux_loss
+        if self.settings.labels:
+            warnings.warn(
+                "the fused head finds no most likely token, so TRL's mean_token_accuracy is off", stacklevel=1
+            )
+        per_token = (values[:, kept] for values in (logprobs, entropy, torch.full_like(entropy, torch.nan), counts))
+        return TrlOutput(loss, *per_token, aux_loss)
 
 
-def _can_run_alone(model: Any) -> bool:
+def _try_alone(model: Any, forward: Callable[..., Any]) -> Transform:
+    """So that a refusal comes at once. A model that needs its ranks or other inputs is tried by its first call."""
+    call = HeadCall(model, Transform(), None, {})
     plain = all(type(p) is nn.Parameter and p.numel() and not p.is_meta for p in model.parameters())
-    return plain and model.config._attn_implementation in ("eager", "sdpa")
+    if not plain or model.config._attn_implementation not in ("eager", "sdpa"):
+        return call.transform
+    ids = torch.ones((1, 2), dtype=torch.int64, device=next(model.parameters()).device)
+    inputs = {"decoder_input_ids": ids} if getattr(model.config, "is_encoder_decoder", False) else {}
+    with torch.no_grad(), torch.random.fork_rng([ids.device] if ids.is_cuda else []):
+        try:
+            output = call.run(forward, input_ids=ids, **inputs, use_cache=False, return_dict=True)
+        except Exception:
+            if call.arguments:
+                raise
+            return call.transform
+    transform = call.check(getattr(output, "logits", None))
+    if call.positions != ids.shape:
+        raise call.refusal(f"its head does not get one hidden state a token; {OWN_CALL}")
+    return transform
 
 
-def fuse_head(model: Any, **options: Any) -> Any:
+def _install(model: Any, settings: _Settings) -> None:
+    """Also under Accelerate's wrappers, so that ours is left when they are taken off."""
+    for name in ("_old_forward", "_original_forward", "forward"):
+        own = vars(model).get(name)
+        if not isinstance(own, _FusedForward) and (own is not None or name == "forward"):
+            setattr(model, name, _FusedForward(model, own))
+            getattr(model, name).settings = settings
+            if name == "forward" and "_original_forward" in vars(model):
+                model.forward.__wrapped__ = model._original_forward
+
+
+def fuse_head(model: Any, *, labels: bool = False, **options: Any) -> Any:
     """Makes `model(input_ids=..., targets=...)` return `TokenStats`, in place. Without targets nothing changes.
 
     `targets` is shaped like the positions that reach the head: all of them, or those of `logits_to_keep`. `options`
     are defaults for the keywords that such a call also takes: mask, temperature, ignore_index, gradient, eps, backend.
+    With `labels=True`, a call with `labels=` is fused too: it returns the model's usual output, with no logits.
     """
     if unknown := options.keys() - OPTIONS:
-        raise TypeError(f"fuse_head got {', '.join(sorted(unknown))}; its options are {', '.join(OPTIONS)}")
-    inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
-    inner = inner.get_base_model() if hasattr(inner, "get_base_model") else inner
-    head = _linear_head(inner)
-    if isinstance(inner.forward, _FusedForward):
-        inner.forward.options = options
-        return model
-    fused = _FusedForward(inner, options)
-    if _can_run_alone(inner):  # otherwise the first call makes this check
-        token = torch.zeros((1, 1), dtype=torch.int64, device=inner.get_input_embeddings().weight.device)
-        with torch.no_grad(), torch.random.fork_rng([head.weight.device] if head.weight.is_cuda else []):
-            fused(input_ids=token, targets=torch.full_like(token, options.get("ignore_index", -100)))
-    inner.forward = fused
+        raise TypeError(f"fuse_head got {', '.join(sorted(unknown))}; its options are labels, {', '.join(OPTIONS)}")
+    wrapped = isinstance(model, nn.parallel.DistributedDataParallel) or type(model).__name__ == "DeepSpeedEngine"
+    outer = model.module if wrapped else model
+    outer = getattr(outer, "_orig_mod", outer)  # torch.compile's wrapper
+    inner = outer.get_base_model() if hasattr(outer, "get_base_model") else outer
+    settings = vars(inner).get("_lambertloss") or _Settings(transform=_try_alone(inner, inner.forward))
+    if labels and inner.loss_function not in (ForCausalLMLoss, _causal_lm_loss):
+        raise UnsupportedModelError(inner, "its loss_function is not transformers' ForCausalLMLoss; pass targets")
+    settings.options, settings.labels, inner._lambertloss = options, labels, settings
+    _install(inner, settings)
+    if labels:
+        inner.loss_function = _causal_lm_loss
+    for module in (inner, outer):
+        hooks = [key for key, hook in module._forward_pre_hooks.items() if hook is take_over]
+        if labels and not hooks:
+            module.register_forward_pre_hook(take_over, with_kwargs=True)
+        for key in () if labels else hooks:
+            del module._forward_pre_hooks[key]
     return model

@@ -5,13 +5,13 @@ from lambertloss.integrations import require_version
 require_version("trl", (1, 20), (1, 21))
 
 import functools
+import warnings
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
-from trl import GRPOConfig, GRPOTrainer
+from trl import GRPOConfig, GRPOTrainer, SFTTrainer
 
 from lambertloss.advantages import ESTIMATORS, regression_advantage
 from lambertloss.checks import check_choice, check_positive
@@ -19,24 +19,25 @@ from lambertloss.integrations.hf import fuse_head
 from lambertloss.losses import regression_loss, sequence_log_ratio
 
 
-def _score(model: Any, *, labels: Tensor, fused_lm_head: bool, **inputs: Any) -> SimpleNamespace:
-    """Answers the call that TRL makes to its own fused head."""
-    if "support_ids" in inputs:
-        raise ValueError("the fused head scores the whole vocabulary; sample without top_k, top_p and min_p")
-    stats = model(**inputs, targets=torch.nn.functional.pad(labels[:, 1:], (0, 1), value=-100))
-    return SimpleNamespace(log_probs=stats.logprobs[:, :-1], entropy=stats.entropy[:, :-1])
+def _score(model: Any, temperature: float, *, fused_lm_head: bool, **inputs: Any) -> Any:
+    """Takes over the call that TRL makes to its own fused head."""
+    return model(**inputs, temperature=temperature, for_trl=True)
 
 
-def use_fused_kernels(trainer: GRPOTrainer, **options: Any) -> GRPOTrainer:
-    """Gives a GRPOTrainer our kernels, in place, and leaves its loss as it is. `options`: gradient, eps, backend."""
-    if trainer.aux_loss_enabled:
-        raise ValueError("the fused head does not return the router's auxiliary loss; set router_aux_loss_coef=0")
+def use_fused_kernels(trainer: Any, **options: Any) -> Any:
+    """Gives a GRPOTrainer or an SFTTrainer our kernels, in place, and leaves its loss as it is.
+
+    `options`: gradient, eps, backend.
+    """
+    if isinstance(trainer, SFTTrainer):
+        fuse_head(trainer.accelerator.unwrap_model(trainer.model), labels=True, **options)
+        return trainer
     for model in (trainer.model, trainer.ref_model):
         if model is not None:
             fuse_head(trainer.accelerator.unwrap_model(model), temperature=trainer.temperature, **options)
     stock = type(trainer)._get_per_token_logps_and_entropies
     trainer._get_per_token_logps_and_entropies = lambda model, *args, **kwargs: stock(
-        trainer, functools.partial(_score, model), *args, **kwargs
+        trainer, functools.partial(_score, model, trainer.temperature), *args, **kwargs
     )
     return trainer
 
@@ -59,6 +60,12 @@ class LambertConfig(GRPOConfig):
         if stock_only or self.multi_objective_aggregation != "sum_then_normalize":
             names = ", ".join(stock_only) or "multi_objective_aggregation"
             raise ValueError(f"the regression loss does not use {names}; leave it out (its beta is regression_beta)")
+        if self.use_vllm and self.vllm_importance_sampling_correction:
+            warnings.warn(
+                "the regression loss uses no importance weights, so vllm_importance_sampling_correction only logs them "
+                "and replays top-k and top-p sets; set it to False if you need neither",
+                stacklevel=3,
+            )
         if self.lag is not None:
             steps = max(self.lag, 1) * self.gradient_accumulation_steps
             if self.steps_per_generation not in (None, steps):  # type: ignore[has-type]
@@ -100,8 +107,9 @@ class LambertTrainer(GRPOTrainer):
             torch.cat([inputs[f"prompt_{key}"], inputs[f"completion_{key}"]], 1) for key in ("ids", "mask")
         )
         mask = inputs["completion_mask"] * inputs.get("tool_mask", 1) * inputs["scored"][:, None]
-        logprobs, entropy, _ = self._get_per_token_logps_and_entropies(
-            model, ids, attention, mask.shape[1], compute_entropy=True, sampling_mask=inputs.get("sampling_mask")
+        wanted = {"compute_entropy": True, "compute_aux_loss": self.aux_loss_enabled}
+        logprobs, entropy, aux_loss = self._get_per_token_logps_and_entropies(
+            model, ids, attention, mask.shape[1], sampling_mask=inputs.get("sampling_mask"), **wanted
         )
         # TRL leaves the old logprobs out when the weights have not moved since the draw.
         log_ratio = sequence_log_ratio(logprobs, inputs.get("old_per_token_logps", logprobs), mask=mask)
@@ -109,7 +117,9 @@ class LambertTrainer(GRPOTrainer):
         for name, value in (
             ("entropy", (entropy * mask).sum() / mask.sum().clamp(min=1)),
             ("log_ratio", log_ratio.mean()),
+            *[("aux_loss", aux_loss)] * self.aux_loss_enabled,
         ):
             metrics[name].append(self.accelerator.gather(value.detach()).mean().item())
         loss = regression_loss(log_ratio, inputs["advantages"], beta=self.args.regression_beta)
+        loss = loss + self.router_aux_loss_coef * aux_loss if self.aux_loss_enabled else loss
         return loss / (self.current_gradient_accumulation_steps if self.model.training else 1)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributed.tensor import DTensor, Partial
 from verl.trainer.ppo.core_algos import agg_loss, register_adv_est, register_policy_loss
 
 from lambertloss.advantages import ESTIMATORS, regression_advantage
@@ -53,7 +54,9 @@ def policy_loss(
 ) -> tuple[Tensor, dict[str, Any]]:
     """The regression loss: a mean over the global batch's sequences, whatever `loss_agg_mode` says."""
     if rollout_is_weights is not None:
-        raise ValueError("the regression loss uses no importance weights; turn algorithm.rollout_correction off")
+        raise ValueError(
+            "the regression loss uses no importance weights; set algorithm.rollout_correction.rollout_is=null"
+        )
     lengths = response_mask.sum(-1)
     log_ratio = sequence_log_ratio(log_prob, old_log_prob, mask=response_mask)
     by_sequence = sequence_sum(advantages, mask=response_mask) / lengths.clamp(min=1)
@@ -61,6 +64,15 @@ def policy_loss(
     batch = getattr(config, "global_batch_info", {})
     loss = agg_loss(losses[:, None], lengths[:, None] > 0, "seq-mean-token-sum", **batch)
     return loss, {"actor/log_ratio": log_ratio.mean().item()}
+
+
+def _gathered(weight: Any, hidden: Tensor) -> Tensor:
+    """verl makes an untied head an FSDP2 unit and never calls it, so this does the unit's gathering and averaging."""
+    mesh = weight.device_mesh
+    whole = weight.to(hidden.device).full_tensor(grad_placements=[Partial()] * mesh.ndim).to(hidden.dtype)
+    if whole.requires_grad:
+        whole.register_hook(lambda grad: grad / mesh.size())
+    return whole
 
 
 def linear_cross_entropy(
@@ -75,11 +87,12 @@ def linear_cross_entropy(
     check_choice("reduction", reduction.lower(), ("none", "sum", "mean"))
     logprobs, entropy = token_logprobs(
         hidden.flatten(0, -2),
-        weight,
+        _gathered(weight, hidden) if isinstance(weight, DTensor) else weight,
         labels.flatten(),
         temperature=temperature,
         gradient=os.environ.get("LAMBERTLOSS_GRADIENT", "exact"),
         process_group=dist_process_group,
+        sum_hidden_gradient=False,  # as in verl's kernel: the backward of its sequence-parallel gather sums it
     )
     return logprobs if reduction.lower() == "none" else getattr(logprobs, reduction.lower())(), entropy
 

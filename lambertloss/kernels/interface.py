@@ -115,6 +115,11 @@ def draws_of(rows: Tensor) -> Tensor:
     return rows // ROWS_PER_DRAW % DRAWS
 
 
+def merge_parts(parts: Tensor) -> Tensor:
+    """The `stats` of a whole vocabulary, from `[3, parts, N]`."""
+    return torch.stack([parts[0].sum(0), *merge_softmaxes(parts[1], parts[2])])
+
+
 def merge_softmaxes(logsumexp: Tensor, entropy: Tensor) -> tuple[Tensor, Tensor]:
     """The logsumexp and entropy of a whole, from those of its parts along dimension 0."""
     total = logsumexp.logsumexp(0)

@@ -4,8 +4,9 @@ import os
 import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 from manual import ROOT
-from oracle import random_head
+from oracle import random_head, relative_error, truth
 
 import lambertloss as ll
 
@@ -41,7 +42,7 @@ def test_verl_finds_the_estimators_and_the_loss():
     }
     loss, _ = get_policy_loss_fn("lambert")(**arguments, loss_agg_mode="token-mean", rollout_is_weights=None)
     torch.testing.assert_close(loss, (0.01 * ((new - old) * mask).sum(1) - expected).square().sum() * 2 / 20)
-    with pytest.raises(ValueError, match="no importance weights"):
+    with pytest.raises(ValueError, match=r"no importance weights.*rollout_is=null"):
         get_policy_loss_fn("lambert")(**arguments, rollout_is_weights=torch.ones(5, 3))
 
 
@@ -57,3 +58,31 @@ def test_the_fused_function_stands_in_for_verls():
     expected = [values.flatten() for values in FusedLinearForPPO()(hidden, weight, labels, 0.7)]
     torch.testing.assert_close(list(linear_cross_entropy(hidden, weight, labels, 0.7, "none")), expected)
     torch.testing.assert_close(linear_cross_entropy(hidden, weight, labels, 0.7, "mean")[0], expected[0].mean())
+
+
+def on_two_ranks(rank, file):
+    from torch.distributed.fsdp import fully_shard
+    from verl.utils.kernel.linear_cross_entropy import linear_cross_entropy
+
+    dist.init_process_group("gloo", init_method=f"file://{file}", rank=rank, world_size=2)
+    torch.manual_seed(0)
+    hidden, weight, labels = random_head((2, 5), 16, 71)
+    expected = truth(hidden, weight, labels, (torch.ones(2, 5), torch.zeros(2, 5)))[1]
+
+    # Megatron: rows of the head are split, and the backward of the sequence-parallel gather sums dH.
+    gathered = hidden.clone().requires_grad_()
+    linear_cross_entropy(gathered, weight.chunk(2)[rank], labels, 1.0, "sum", dist.group.WORLD)[0].backward()
+    dist.all_reduce(gathered.grad)
+    assert relative_error(gathered.grad, expected[0]) < 1e-5
+
+    # FSDP2: each rank has its own tokens, and the head is a unit that is never called.
+    head = torch.nn.Linear(16, 71, bias=False)
+    head.weight.data.copy_(weight)
+    linear_cross_entropy(hidden[rank], fully_shard(head).weight, labels[rank], 1.0, "sum")[0].backward()
+    assert head.weight.grad.placements == head.weight.placements
+    assert relative_error(head.weight.grad.full_tensor(), expected[1] / 2) < 1e-5
+    dist.destroy_process_group()
+
+
+def test_sharded_heads_get_verls_gradients(tmp_path):
+    torch.multiprocessing.spawn(on_two_ranks, (tmp_path / "store",), nprocs=2)

@@ -1,13 +1,16 @@
+import contextlib
 import copy
 
 import pytest
 import torch
 from datasets import Dataset
 from manual import recipe
-from tiny_models import own_logprobs
-from trl import GRPOConfig, GRPOTrainer
+from peft import PromptTuningConfig, get_peft_model
+from tiny_models import own_logprobs, tiny
+from trl import GRPOConfig, GRPOTrainer, SFTConfig, SFTTrainer
 
 import lambertloss as ll
+from lambertloss.integrations.hf import fuse_head
 from lambertloss.integrations.trl import LambertConfig, LambertTrainer, use_fused_kernels
 from lambertloss.tools.toy import tiny_model
 
@@ -25,8 +28,20 @@ def settings(tmp_path):
     return {"output_dir": str(tmp_path), "learning_rate": 3e-3, "logging_steps": 1, **sizes, **quiet}
 
 
-def test_the_stock_loss_keeps_its_values_and_gradients(settings):
-    (model, tokenizer), config = tiny_model(), GRPOConfig(temperature=0.7, entropy_coef=0.1, **settings)
+def model_of(kind):
+    model, tokenizer = tiny_model()
+    if kind == "experts":
+        model = tiny("qwen3_moe", vocab_size=14, num_experts=4, num_experts_per_tok=2, moe_intermediate_size=16)
+    if kind == "prompt tuning":
+        model = get_peft_model(model, PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3))
+    return model, tokenizer
+
+
+@pytest.mark.parametrize("kind", ["plain", "experts", "prompt tuning", "support"])
+def test_the_stock_loss_keeps_its_values_and_gradients(settings, kind):
+    (model, tokenizer), config = model_of(kind), GRPOConfig(temperature=0.7, entropy_coef=0.1, **settings)
+    if kind == "support":  # TRL's entropy stays that of the whole vocabulary
+        config.entropy_coef = 0
     stock, fused = (
         GRPOTrainer(copy.deepcopy(model), odd_digits, config, train_dataset=DATASET, processing_class=tokenizer)
         for _ in range(2)
@@ -34,14 +49,17 @@ def test_the_stock_loss_keeps_its_values_and_gradients(settings):
     use_fused_kernels(fused)
     stock.model.train()
     batch = stock._generate_and_score_completions([{"prompt": prompt} for prompt in ["1 2 ="] * 4 + ["3 ="] * 4])
+    if kind == "support":
+        ids = batch["completion_ids"]
+        batch["sampling_mask"] = torch.stack([(ids + 3) % 14, ids, (ids + 1) % 14, torch.full_like(ids, -1)], -1)
     results = []
     for trainer in (stock, fused):
         trainer.model.train()
         trainer.current_gradient_accumulation_steps = 1
         with torch.profiler.profile() as profile:
             loss = trainer.compute_loss(trainer.model, batch)
-        assert any(event.name == "lambertloss::head_stats" for event in profile.events()) == (trainer is fused)
-        results.append((loss, torch.autograd.grad(loss, list(trainer.model.parameters()))))
+        assert any(event.name.startswith("lambertloss::") for event in profile.events()) == (trainer is fused)
+        results.append((loss, torch.autograd.grad(loss, [p for p in trainer.model.parameters() if p.requires_grad])))
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
 
 
@@ -84,3 +102,44 @@ def test_the_documented_recipes_train(settings, heading):
 def test_a_kl_penalty_is_not_mistaken_for_the_regression_beta(settings):
     with pytest.raises(ValueError, match="regression_beta"):
         LambertConfig(beta=0.1, **settings)
+
+
+def test_a_model_that_was_fused_for_labels_keeps_another_trainers_temperature(settings):
+    (model, tokenizer), ids = tiny_model(), torch.randint(14, (2, 6))
+    expected = (model(ids).logits / 0.5).log_softmax(-1)[:, :-1].gather(-1, ids[:, 1:, None])[..., 0]
+    config, model = GRPOConfig(temperature=0.5, **settings), fuse_head(model, labels=True)
+    trainer = GRPOTrainer(model, odd_digits, config, train_dataset=DATASET, processing_class=tokenizer)
+    torch.testing.assert_close(trainer._get_per_token_logps_and_entropies(model, ids, ids * 0 + 1, 5)[0], expected)
+
+
+def test_vllms_importance_correction_is_not_ignored_in_silence(settings):
+    with pytest.warns(UserWarning, match="vllm_importance_sampling_correction"):
+        LambertConfig(use_vllm=True, **settings)
+
+
+@pytest.mark.parametrize("kind", ["experts", "prompt tuning"])
+def test_the_regression_loss_trains(settings, kind):
+    (model, tokenizer), config = model_of(kind), LambertConfig(**settings | {"max_steps": 2})
+    trainer = LambertTrainer(model, odd_digits, config, train_dataset=DATASET, processing_class=tokenizer)
+    trainer.train()
+    line = trainer.state.log_history[0]
+    assert line["grad_norm"] > 0 and (line.get("aux_loss", 0) > 1) == (kind == "experts")
+
+
+@pytest.mark.parametrize("kind", ["plain", "experts", "prompt tuning"])
+def test_sft_trains_to_the_stock_loss_on_our_kernels(settings, kind):
+    (model, tokenizer), histories = model_of(kind), []
+    config = SFTConfig(**{key: settings[key] for key in settings.keys() - {"num_generations", "max_completion_length"}})
+    for way in ("stock", "before", "after"):
+        one, before = copy.deepcopy(model), ll.gradient_counts()["exact"]
+        one = fuse_head(one, labels=True) if way == "before" else one
+        trainer = SFTTrainer(
+            one, config, train_dataset=DATASET.rename_column("prompt", "text"), processing_class=tokenizer
+        )
+        with contextlib.nullcontext() if way == "stock" else pytest.warns(UserWarning, match="accuracy is off"):
+            (use_fused_kernels(trainer) if way == "after" else trainer).train()
+        assert ll.gradient_counts()["exact"] - before == 4 * (way != "stock")
+        histories.append([line[key] for line in trainer.state.log_history[:4] for key in ("loss", "entropy")])
+    assert histories[1] == pytest.approx(histories[0], rel=1e-3) and histories[2] == pytest.approx(
+        histories[0], rel=1e-3
+    )

@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from lambertloss.kernels.interface import Columns, Head, Sample, merge_softmaxes
+from lambertloss.kernels.interface import Columns, Head, Sample, merge_parts
 from lambertloss.kernels.triton.column_sampler import resample_columns, sort_columns
 from lambertloss.kernels.triton.sampler import resample
 from lambertloss.kernels.triton.tiles import (
@@ -111,7 +111,7 @@ def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: T
         for first in range(0, len(order), SPAN):
             rows = slice(first, first + SPAN)
             parts = _tile_stats(head.some_tokens(rows), order[rows], sample, columns, seed)
-            merged = torch.stack([parts[0].sum(0), *merge_softmaxes(parts[1], parts[2])])
+            merged = merge_parts(parts)
             stats.index_copy_(1, order[rows], torch.where(head.targets[rows] >= 0, merged, stats[:, order[rows]]))
         if columns.wanted:
             sort_columns(columns)

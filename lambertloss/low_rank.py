@@ -1,0 +1,52 @@
+"""A head with a low-rank update, `hidden @ weight.T + features @ update.T`, as LoRA gives it."""
+
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lambertloss.kernels.interface import merge_parts
+from lambertloss.logprobs import Call, Options, TokenStats, finish, logit_stats, may_sample, prepare, survey_stats
+
+SLABS = 8
+
+
+class _Slab:
+    """Some rows of `[weight, update]`. The copy lives for one pass: the backward pass makes it again."""
+
+    def __init__(self, call: Call, first: int, weight: Tensor, update: Tensor) -> None:
+        bias = None if call.options.bias is None else call.options.bias[first : first + len(weight)]
+        self.call = call._replace(first=first, options=call.options._replace(bias=bias))
+        self.parts = weight, update.to(weight.dtype)
+
+    def joined(self) -> Call:
+        return self.call._replace(weight=torch.cat(self.parts, 1))
+
+    def stats(self, surveyed: Tensor | None) -> Tensor:
+        call, parts = self.joined(), [part.detach() for part in self.parts]
+        copy = weakref.ref(call.weight)
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda saved: None if saved is copy() else saved.detach(),
+            lambda saved: torch.cat(parts, 1) if saved is None else saved,
+        ):
+            return logit_stats(call, surveyed)
+
+
+def low_rank_logprobs(
+    hidden: Tensor, weight: Tensor, features: Tensor, update: Tensor, targets: Tensor, **options: Any
+) -> TokenStats:
+    """`token_logprobs` of the wider head, one slab of its rows at a time.
+
+    `features` is `[..., R]`, and `update` `[V, R]`.
+    """
+    call = prepare(hidden, weight, targets, Options(**options))
+    call = call._replace(
+        hidden=torch.cat([call.hidden, features.reshape(-1, update.shape[1]).to(call.hidden.dtype)], 1)
+    )
+    size = -(-len(weight) // SLABS)
+    pieces = zip(range(0, len(weight), size), weight.split(size), update.split(size), strict=True)
+    slabs, surveyed = [_Slab(call, *piece) for piece in pieces], None
+    if may_sample(slabs[0].joined()):
+        surveyed = merge_parts(torch.stack([survey_stats(slab.joined()) for slab in slabs], 1))
+    return finish(call, merge_parts(torch.stack([slab.stats(surveyed) for slab in slabs], 1)))
