@@ -50,10 +50,10 @@ class Rule:
         if surveyed[2, rows].mean() < FLAT_ENTROPY:
             return True
         # The survey looks flat, but it may have missed the peaks: try a few tokens on the whole vocabulary.
-        trial = rows[torch.linspace(0, len(rows) - 1, TRIAL_TOKENS).long()]
+        trial = rows[:: len(rows) // TRIAL_TOKENS][:TRIAL_TOKENS]
         head = self.head.some_tokens(trial)
         stats, sample, columns = blank_outputs(head.hidden, self.sample.capacity)
-        sampling.draw(backend, head, stats, sample, columns, torch.zeros(1, dtype=torch.int64), surveyed[:, trial])
+        sampling.draw(backend, head, stats, sample, columns, rows.new_zeros(1), surveyed[:, trial])
         return self.holds(len(rows), sample.counts.float().mean().item())
 
     def held(self) -> bool:

@@ -1,5 +1,6 @@
 """The torch back end: float32 logits a block at a time, on any device."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -64,7 +65,7 @@ def _resample(sample: Sample, rows: Tensor, logits: Tensor, slab: slice, generat
     old_masses = old_logits.maximum(old_threshold).masked_fill_(slots >= sample.counts[rows, None], -torch.inf)
     log_masses = torch.cat([old_masses, logits], 1).nan_to_num_(nan=-torch.inf, neginf=-torch.inf)
     # A little above mass / capacity, so that rounding cannot break the bound.
-    threshold = log_masses.logsumexp(1, keepdim=True).sub_(torch.tensor(sample.capacity / 1.001).log())
+    threshold = log_masses.logsumexp(1, keepdim=True).sub_(math.log(sample.capacity / 1.001))
     threshold = threshold.maximum(old_threshold).nan_to_num_()
     # In fixed point, where a running sum is exact.
     one = 1 << 32

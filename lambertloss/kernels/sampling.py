@@ -39,7 +39,7 @@ def _log_uniforms(seed: Tensor, count: int) -> Tensor:
     bits = seed + torch.arange(1, count + 1, device=seed.device) * (0x9E3779B97F4A7C15 - 2**64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
         bits = (bits ^ (bits >> shift & (1 << 64 - shift) - 1)) * (factor - 2**64)
-    return (((bits >> 16 & (1 << 48) - 1) + 1) * 2.0**-48).log()
+    return (((bits >> 16 & (1 << 48) - 1) + 1).float() * 2.0**-48).log()
 
 
 def draw(

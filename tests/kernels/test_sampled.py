@@ -141,6 +141,19 @@ def test_values_are_the_exact_modes_and_a_seed_repeats_the_gradient(backend):
     assert not torch.equal(first[1][0], run(2, "sampled")[1][0])
 
 
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_the_default_dtype_changes_nothing(backend):
+    inputs, results = (*random_head((90,), 8, 500), torch.randn(2, 90)), []
+    for dtype in (torch.float16, torch.float32):
+        torch.manual_seed(1)
+        torch.set_default_dtype(dtype)
+        try:
+            results.append(differentiate(ll.token_logprobs, *inputs, backend=backend, gradient="sampled", eps=0.1))
+        finally:
+            torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
 def test_nothing_is_sampled_under_no_grad():
     hidden, weight, targets = random_head((5,), 8, 50)
     state = torch.get_rng_state()

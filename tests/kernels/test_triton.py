@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import subprocess
 import sys
@@ -7,13 +8,24 @@ import pytest
 import torch
 from manual import ROOT
 from oracle import check_against_float64, random_head
+from torch.torch_version import TorchVersion
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from lambertloss.kernels import choose_backend
+from lambertloss.kernels import triton as triton_backend
+from lambertloss.kernels.interface import Head, Needs, blank_outputs
 from lambertloss.kernels.triton import configs, projection, tiles
 
+# The package has functions of these names.
+dense_backward, sparse_backward = (
+    sys.modules[f"lambertloss.kernels.triton.{kind}_backward"] for kind in ("dense", "sparse")
+)
+
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-# Shared memory a block in KiB, and the matrix instruction. "other" is compiled for sm_89 and held to the least of all.
+# Shared memory a block in KiB, and the matrix instruction. "other" is compiled for sm_86 and held to the least of all.
 DEVICES = {
     "sm_80": (163, "mma.sync"),
+    **dict.fromkeys(("sm_86", "sm_89", "sm_120"), (99, "mma.sync")),
     "sm_90": (227, "wgmma.mma_async"),
     "sm_100": (227, "tcgen05.mma"),
     "gfx942": (64, "v_mfma"),
@@ -53,16 +65,96 @@ def test_the_host_never_waits(gradient):
     assert weight.grad.isfinite().all() and hidden.grad[-1, -1].ne(0).any()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("arch", configs.HALF_PRECISION)
-def test_every_kernel_compiles_at_the_shape_of_qwen3_8b(arch):
-    script, environment = ROOT / "tests/support/cross_compile.py", os.environ | {"TRITON_INTERPRET": "0"}
-    done = subprocess.run([sys.executable, script, arch], env=environment, capture_output=True, text=True)
+def on_meta(tokens, monkeypatch, capacity=0, dtype=torch.bfloat16, weight_dtype=torch.bfloat16):
+    """The launches and BLAS products of a backward pass at Qwen3-8B's shape, as a GPU would get them."""
+    launches, products = [], []
+
+    class Record(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            if "addmm" not in operator.name():
+                return operator(*args, **kwargs or {})
+            products.append((operator, sum(part.nbytes for part in (args[0], *args[:3])), args[0].dtype))
+            return args[0]
+
+    kernel = type(dense_backward.logit_gradient_kernel)
+    monkeypatch.setattr(
+        kernel, "run", lambda self, *_, grid, **__: launches.append((self.fn.__name__, math.prod(grid)))
+    )
+    monkeypatch.setattr(sparse_backward, "INTERPRETED", False)
+    with torch.device("meta"):
+        hidden, weight = torch.empty(tokens, 4096, dtype=dtype), torch.empty(151_936, 4096, dtype=weight_dtype)
+        head = Head(hidden, weight, None, torch.empty(tokens, dtype=torch.int64), torch.empty(tokens), 1.0, 0.0)
+        stats, *samples = blank_outputs(hidden, capacity, len(weight) if capacity else 0)
+        with Record():
+            triton_backend.backward(head, stats, stats, *samples, Needs(True, True, False))
+    return launches, products
+
+
+def test_the_exact_backwards_launches_and_traffic_are_linear_in_the_tokens(monkeypatch):
+    usual, tenfold = (on_meta(tokens, monkeypatch) for tokens in (16_384, 163_840))
+    assert len(tenfold[0]) == 10 * len(usual[0]) <= 400
+    traffic = [sum(size for _, size, _ in products) for _, products in (usual, tenfold)]
+    assert traffic[1] <= 10.01 * traffic[0] and traffic[0] < 40e9
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
+def test_blas_always_sums_into_float32(monkeypatch, dtype):
+    operator = torch.ops.aten.addmm_.default if dtype == torch.float32 else torch.ops.aten.addmm.dtype_out
+    products = on_meta(300, monkeypatch, dtype=dtype, weight_dtype=dtype)[1]
+    assert {(used, sums) for used, _, sums in products} == {(operator, torch.float32)}
+
+
+def test_the_sampled_backward_sorts_2048_tokens_at_once_and_launches_few_programs(monkeypatch):
+    launches = on_meta(2048, monkeypatch, capacity=2048)[0]
+    assert [name for name, _ in launches].count("entries_kernel") == 2  # once for each product
+    assert max(programs for _, programs in launches) < 160_000
+
+
+@pytest.mark.parametrize(
+    ("capability", "hip", "version", "cause"),
+    [((7, 5), None, "2.13.0", "this GPU has 7.5"), ((9, 4), "6.4", "2.9.0+rocm6.4", "upgrade to 2.10")],
+)
+def test_a_gpu_that_the_kernels_do_not_suit_gets_the_torch_back_end(monkeypatch, capability, hip, version, cause):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability if device.index else (8, 0))
+    monkeypatch.setattr(torch.version, "hip", hip)
+    monkeypatch.setattr(torch, "__version__", TorchVersion(version))
+    with pytest.warns(UserWarning, match=f"slower torch back end.*{cause}"):
+        assert choose_backend("auto", "cuda:1") == "torch"
+    with pytest.raises(RuntimeError, match=cause):
+        choose_backend("triton", "cuda:1")
+    monkeypatch.setattr(torch, "__version__", TorchVersion("2.10.0+rocm7.0"))
+    assert choose_backend("auto", "cuda:0") == "triton"
+
+
+def check_compiled(arch, *arguments, **environment):
+    command = [sys.executable, ROOT / "tests/support/cross_compile.py", arch, *arguments]
+    done = subprocess.run(
+        command, env=os.environ | {"TRITON_INTERPRET": "0", **environment}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     reports, (shared_kib, instruction) = list(map(json.loads, done.stdout.splitlines())), DEVICES[arch]
-    others = {"sampler_kernel", "entries_kernel", "sum_rows_kernel", "regression_kernel"}
-    assert {report["kernel"] for report in reports} == MATMULS | others
+    others = ("sampler", "column_sampler", "entries", "column_entries", "sum_rows", "regression")
+    assert {report["kernel"] for report in reports} == MATMULS | {
+        f"{name}_kernel" for name in others if "--matmuls" not in arguments
+    }
     for report in reports:
-        assert report["shared"] <= shared_kib * 1024, report
-        assert report.get("spilled", 0) == 0, report
-        assert report["kernel"] not in MATMULS or instruction in report["tensor_cores"], report
+        assert report["shared"] <= shared_kib * 1024 and report["states_fusion"], report
+        assert report.get("spilled", 0) == 0 and report["narrow_loads"] == 0, report
+        if report["kernel"] in MATMULS:
+            assert instruction in report["tensor_cores"], report
+        if report["kernel"] in MATMULS and arch != "gfx942":  # AMD's loads wait in registers
+            assert len(report["buffers"]) >= 2 and min(report["buffers"]) >= 2 and report["copy_bytes"] == [16], report
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arch", configs.HALF_PRECISION)
+def test_every_kernel_and_candidate_compiles_at_the_shape_of_qwen3_8b(arch):
+    check_compiled(arch, *["--matmuls"] * (arch in ("sm_86", "sm_89", "other")))  # the rest is as on sm_80
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arch", ["sm_80", "sm_90"])
+def test_they_also_compile_with_the_triton_of_our_oldest_torch(arch):
+    if not (folder := ROOT / ".venv/triton-3.4").exists():
+        pytest.skip("`make test-slow` installs that Triton")
+    check_compiled(arch, "--defaults", PYTHONPATH=str(folder))

@@ -21,25 +21,26 @@ from lambertloss.kernels.interface import Head, Needs, blank_outputs
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.regression import regression
 
-TARGETS = {
-    "sm_80": GPUTarget("cuda", 80, 32),
-    "sm_90": GPUTarget("cuda", 90, 32),
-    "sm_100": GPUTarget("cuda", 100, 32),
-    "gfx942": GPUTarget("hip", "gfx942", 64),
-    "other": GPUTarget("cuda", 89, 32),
-}
 TOKENS, HIDDEN, VOCAB = 16_384, 4096, 151_936
+CASES = {
+    "bfloat16": {},
+    "bias and softcap": {"options": True},
+    "float32 weight": {"weight_dtype": torch.float32},
+    "transposed weight": {"transposed": True},
+    "float32": {"dtype": torch.float32, "weight_dtype": torch.float32},
+}
 
 
-def launch_everything(dtype, weight_dtype, options):
+def launch_everything(dtype=torch.bfloat16, weight_dtype=torch.bfloat16, options=False, transposed=False):
     with torch.device("meta"):
         hidden, weight = torch.empty(TOKENS, HIDDEN, dtype=dtype), torch.empty(VOCAB, HIDDEN, dtype=weight_dtype)
         ids, floats = torch.empty(TOKENS, dtype=torch.int64), torch.empty(TOKENS)
-        head = Head(hidden, weight, torch.empty(VOCAB) if options else None, ids, floats, 0.5, 30.0 if options else 0.0)
-        for capacity in (0, 1024):
-            stats, sample = blank_outputs(hidden, capacity)
-            backend.forward(head, stats, sample, ids[:1])
-            backend.backward(head, stats, stats, sample, Needs(True, True, options))
+        weight, bias = weight.T.contiguous().T if transposed else weight, torch.empty(VOCAB) if options else None
+        head = Head(hidden, weight, bias, ids, floats, 0.5, 30.0 if options else 0.0)
+        for capacity in (0, 2048):
+            stats, *samples = blank_outputs(hidden, capacity, VOCAB if capacity else 0)
+            backend.forward(head, stats, *samples, ids[:1])
+            backend.backward(head, stats, stats, *samples, Needs(True, True, options))
         regression(floats, floats, ids.bool(), ids[:5], floats[:4], 0.1)
 
 
@@ -47,7 +48,10 @@ def describe(kernel, target):
     assembly = kernel.asm["ptx" if target.backend == "cuda" else "amdgcn"]
     report = {"kernel": kernel.name, "shared": kernel.metadata.shared}
     report["tensor_cores"] = sorted(set(re.findall(r"tcgen05\.mma|wgmma\.mma_async|mma\.sync|v_mfma", assembly)))
-    report["pipelined"] = "cp.async" in assembly
+    rings = r"ttg\.local_alloc\s*: \(\) -> !ttg\.memdesc<(\d+)x\d+x\d+x(?:bf16|f32)"
+    report["buffers"] = [int(count) for count in re.findall(rings, kernel.asm["ttgir"])]
+    report["narrow_loads"] = len(re.findall(r"ld\.global[.\w:]*(?<!v\d)\.[bu]16|_load_(?:ushort|short_d16)", assembly))
+    report["copy_bytes"] = sorted({int(size, 0) for size in re.findall(r"cp\.async\.c[ag][^;]*\], (\w+)", assembly)})
     if target.backend == "cuda":
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
             file.write(kernel.asm["cubin"])
@@ -58,32 +62,44 @@ def describe(kernel, target):
     return report
 
 
-def main(arch):
-    target, seen = TARGETS[arch], set()
+def source_and_options(function, compiler, keywords, bound, specialization, options):
+    if hasattr(function, "_pack_args"):
+        options, *source = function._pack_args(compiler, keywords, bound, specialization, options)
+        return ASTSource(function, *source), options
+    kinds, values = zip(*specialization, strict=True)  # Triton 3.4 does this inside `run`
+    constants = {(n,): value for n, value in enumerate(bound.values()) if kinds[n] == "constexpr"}
+    hints = {(n,): compiler.parse_attr(value) for n, value in enumerate(values) if isinstance(value, str)}
+    return ASTSource(function, dict(zip(bound, kinds, strict=True)), constants, hints), compiler.parse_options(keywords)
+
+
+def main(arch, tuning):
+    number = 86 if arch == "other" else arch.removeprefix("sm_")
+    target, seen = GPUTarget("hip", arch, 64) if arch.startswith("gfx") else GPUTarget("cuda", int(number), 32), set()
     compiler = make_backend(target)
 
     def compile_instead(function, *arguments, grid, warmup, **keywords):
         bind = create_function_from_signature(function.signature, function.params, compiler)
         bound, specialization, options = bind(*arguments, **keywords)
+        if "--matmuls" in sys.argv and "PRECISION" not in keywords:
+            return
         if (key := (function.__name__, str(specialization), str(options))) in seen:
             return
         seen.add(key)
-        options, *source = function._pack_args(compiler, keywords, bound, specialization, options)
-        kernel = triton.compile(ASTSource(function, *source), target=target, options=options.__dict__)
-        print(json.dumps({"case": case, **describe(kernel, target)}), flush=True)
+        source, options = source_and_options(function, compiler, keywords, bound, specialization, options)
+        kernel = triton.compile(source, target=target, options=options.__dict__)
+        report = {"case": case, "states_fusion": "enable_fp_fusion" in keywords, **describe(kernel, target)}
+        print(json.dumps(report), flush=True)
 
     JITFunction.run = compile_instead
-    configs.architecture = lambda device: arch
-    torch.version.hip = "6" if target.backend == "hip" else None
-    cases = {
-        "bfloat16": (torch.bfloat16, torch.bfloat16, False),
-        "bias and softcap": (torch.bfloat16, torch.bfloat16, True),
-        "float32 weight": (torch.bfloat16, torch.float32, False),
-        "float32": (torch.float32, torch.float32, False),
-    }
-    for case in cases:
-        launch_everything(*cases[case])
+    configs.architecture, configs.tuned = lambda device: arch, lambda device: chosen
+    torch.version.hip, chosen = "6" if target.backend == "hip" else None, {}
+    for case in CASES:
+        launch_everything(**CASES[case])
+    candidates = configs.candidates(torch.device("meta"))
+    for rank in range(1, max(map(len, candidates.values())) * tuning):
+        case, chosen = f"candidate {rank}", {name: some[rank] for name, some in candidates.items() if rank < len(some)}
+        launch_everything()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(sys.argv[1], tuning="--defaults" not in sys.argv)

@@ -37,11 +37,12 @@ HALF_PRECISION = {
 FLOAT32 = _matmul(64, 64, 32, 4, 3)
 OTHER_KERNELS = {
     "sampler": [{"BLOCK": 256, "num_warps": 1}, {"BLOCK": 512, "num_warps": 2}],  # one warp needs no barrier
-    "column_sampler": [{"BLOCK_N": n, "BLOCK_V": v, "num_warps": 1} for n, v in ((64, 8), (32, 16), (128, 4))],
+    "column_sampler": [{"BLOCK_N": n, "BLOCK_V": v, "num_warps": 1} for n, v in ((64, 8), (32, 8), (128, 4))],
     # One slice of columns is finished before the next begins: 128 of Qwen3's bfloat16 head are 37 MiB.
     "sparse_hidden": [{"BLOCK_R": 1, "BLOCK_E": e, "BLOCK_H": h, "num_warps": 4} for e, h in ((32, 128), (16, 256))],
     "sparse_weight": [
-        {"BLOCK_R": r, "BLOCK_E": e, "BLOCK_H": h, "num_warps": 4} for r, e, h in ((8, 1, 1024), (8, 2, 512))
+        {"BLOCK_R": r, "BLOCK_E": 1, "BLOCK_H": h, "num_warps": w}
+        for r, h, w in ((4, 1024, 2), (8, 1024, 4), (8, 512, 2))
     ],
 }
 
@@ -118,4 +119,5 @@ def matmul_config(kernel: str, device: torch.device, dtype: torch.dtype, light: 
         return FLOAT32 | COMPILER
     if light:
         return launch_config(kernel, device)
-    return candidates(device)[kernel][0] | {"BLOCK_V": 64 if architecture(device) == "other" else 128} | COMPILER
+    roomy = architecture(device) in ("sm_80", "sm_90", "sm_100", "gfx942")  # on the others 128 columns would spill
+    return candidates(device)[kernel][0] | {"BLOCK_V": 128 if roomy else 64} | COMPILER

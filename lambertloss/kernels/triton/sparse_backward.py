@@ -41,7 +41,7 @@ def sum_rows_kernel(
 def _sum_rows(kernel: str, out: Tensor, source: Tensor, *terms: Tensor) -> Tensor:
     """`terms`: the picks and factors, and where each row's begin and end."""
     (rows, width), config = out.shape, configs.launch_config(kernel, out.device)
-    config["BLOCK_H"] = min(config["BLOCK_H"], triton.next_power_of_2(width))
+    config["BLOCK_H"] = min(config["BLOCK_H"] * 2 // source.itemsize, triton.next_power_of_2(width))  # as many bytes
     if INTERPRETED:  # where a program costs the same at any size
         config |= {"BLOCK_R": 64, "BLOCK_E": 32, "BLOCK_H": min(config["BLOCK_H"], 256)}
     grid = (triton.cdiv(rows, config["BLOCK_R"]), triton.cdiv(width, config["BLOCK_H"]))
