@@ -21,6 +21,7 @@ from benchmarks.contenders import MEMORY_SAVING, OURS, PEERS
 from benchmarks.inputs import DEVICE, Case, float64_truth, make_inputs
 from benchmarks.measure import bare_matmul
 from lambertloss.kernels import native
+from lambertloss.tools.check import device_name
 
 SHAPES = ((2048, 1024), (1024, 4096))  # tokens, and the hidden sizes of Qwen3-0.6B and Qwen3-8B
 EVERYONE = (*OURS, *PEERS)
@@ -46,14 +47,10 @@ AVX2 = {
 
 
 def machine() -> dict[str, Any]:
-    info = Path("/proc/cpuinfo")
-    names = (
-        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    )
     installed = {package.name.replace("_", "-"): package.version for package in importlib.metadata.distributions()}
     packages = ("lambertloss", "torch", "triton", "liger-kernel", "trl", "cut-cross-entropy", "verl")
     return {
-        "device": torch.cuda.get_device_name() if DEVICE == "cuda" else (names or [platform.processor()])[0],
+        "device": device_name(torch.device(DEVICE)),
         "threads": torch.get_num_threads(),
         "instruction_sets": native.instruction_sets(),
         "versions": {name: installed[name] for name in packages if name in installed},

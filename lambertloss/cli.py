@@ -32,20 +32,29 @@ def _add_recipe_flags(parser: argparse.ArgumentParser, keys: Iterable[str] | Non
         group.add_argument(flag(key), default=argparse.SUPPRESS, help=f"{field.description}{default}", **options)
 
 
-def _parser() -> argparse.ArgumentParser:
-    from lambertloss import commands
+def _parser(with_trainer: bool = True) -> argparse.ArgumentParser:
+    from lambertloss.tools import check
 
     parser = argparse.ArgumentParser(
         prog="lambertloss", description="Off-policy RL for language models on a fused loss."
     )
+    parser.add_argument("--version", action="version", version=f"lambertloss {check.version_of('lambertloss')}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, action: Any, text: str, *, recipe: bool = False) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(name, help=text, description=text, allow_abbrev=False)
-        sub.set_defaults(action=action)
+        sub.set_defaults(action=action, parser=sub)
         if recipe:
             sub.add_argument("recipe", nargs="?", type=Path, metavar="RECIPE.toml")
         return sub
+
+    verify = command("check", check.main, "compare the kernels with float64 on this device, and time them")
+    verify.add_argument("--json", type=Path, metavar="FILE", help="also save the report")
+    verify.add_argument("--tune", action="store_true", help="first find and save this GPU's best launch configurations")
+    if not with_trainer:
+        parser.epilog = "The other commands need the train extra: pip install '.[train]' in a clone."
+        return parser
+    from lambertloss import commands
 
     demo = command("demo", commands.demo, "train a tiny model on arithmetic, with no download")
     train = command("train", commands.train, "train a Hugging Face causal LM", recipe=True)
@@ -59,7 +68,12 @@ def _parser() -> argparse.ArgumentParser:
     plan = command("plan", commands.plan, "model a recipe's memory a GPU", recipe=True)
     plan.add_argument("--gpus", type=int, default=1)
     plan.add_argument("--gpu-memory", type=float, default=80, metavar="GIB")
-    for sub in (demo, train, evaluate, sweep, plan):
+    serve = command(
+        "serve", commands.serve, "start a vLLM server for a recipe; arguments after -- go to vLLM", recipe=True
+    )
+    serve.add_argument("--host", default="127.0.0.1", help="any other lets its network replace the weights")
+    serve.add_argument("--port", type=int, help="default: that of the first of sampler_urls, or 8000")
+    for sub in (demo, train, evaluate, sweep, plan, serve):
         _add_recipe_flags(sub, many="data" if sub is evaluate else "")
 
     plot = command("plot", commands.plot, "draw reward and entropy")
@@ -76,19 +90,28 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: Sequence[str] | None) -> None:
-    if missing := [name for name in TRAIN_EXTRA if importlib.util.find_spec(name) is None]:
-        raise UserError(
-            f"the commands need the train extra ({missing[0]} is missing): pip install '.[train]' in a clone"
-        )
-    from lambertloss.trainer.config import flag, nearest_key
+def _unknown_argument(name: str, parser: argparse.ArgumentParser, with_trainer: bool) -> UserError:
+    hint = "see --help"
+    if with_trainer and name.startswith("--"):
+        from lambertloss.trainer.config import NEAR, flag, nearest_key
 
-    options, unknown = _parser().parse_known_args(arguments)
+        own = (option[2:].replace("-", "_") for option in parser._option_string_actions if option.startswith("--"))
+        hint = f"did you mean {flag(near)}?" if (near := nearest_key(name[2:], own, NEAR)) else hint
+    return UserError(f"unknown argument {name}; {hint}")
+
+
+def _run(arguments: list[str]) -> None:
+    missing = [name for name in TRAIN_EXTRA if importlib.util.find_spec(name) is None]
+    core = arguments[:1] in (["check"], ["--version"]) or bool(missing and arguments[:1] in ([], ["-h"], ["--help"]))
+    if missing and not core:
+        raise UserError(
+            f"this command needs the train extra ({missing[0]} is missing): pip install '.[train]' in a clone"
+        )
+    end = arguments.index("--") if arguments[:1] == ["serve"] and "--" in arguments else len(arguments)
+    options, unknown = _parser(with_trainer=not core).parse_known_args(arguments[:end])
     if unknown:
-        name = unknown[0].partition("=")[0]
-        nearest = flag(nearest_key(name.lstrip("-")))
-        hint = f"did you mean {nearest}?" if name.startswith("--") and nearest != name else "see --help"
-        raise UserError(f"unknown argument {name}; {hint}")
+        raise _unknown_argument(unknown[0].partition("=")[0], options.parser, not core)
+    options.passed_on = arguments[end + 1 :]
     options.action(options)
 
 
@@ -98,7 +121,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     try:
-        _run(arguments)
+        _run(list(sys.argv[1:] if arguments is None else arguments))
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (UserError, ImportError, OSError) as error:

@@ -4,17 +4,23 @@ import contextlib
 import itertools
 import json
 import logging
+import os
+import re
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 from lambertloss.errors import UserError
+from lambertloss.idle_flags import warn_of_idle_flags
+from lambertloss.problems.escapes import lost_backslash
 from lambertloss.problems.loading import Problem, answers_of, field, load_problems
 from lambertloss.problems.rows import json_lines
 from lambertloss.problems.text_files import read_text
+from lambertloss.rewards.answers import final_answer
 from lambertloss.rewards.grader import Grader
 from lambertloss.trainer import run_folder
-from lambertloss.trainer.config import Recipe, load_recipe, make_recipe
+from lambertloss.trainer.config import Recipe, is_saved_recipe, load_recipe, make_recipe
 from lambertloss.trainer.metrics import read_metrics
 from lambertloss.trainer.world import join_world
 
@@ -36,7 +42,12 @@ def train(options: Namespace) -> None:
     saved = Path(recipe.output_dir, "recipe.toml")
     if options.resume and options.recipe is None and saved.exists():
         recipe = load_recipe(saved, _flags(options) | {"output_dir": recipe.output_dir})
+    elif options.resume and options.recipe is None and not recipe.model:
+        raise UserError(
+            f"{recipe.output_dir} holds no run to resume; check --output-dir, or give a recipe to start one"
+        )
     recipe.require("model", "data")
+    warn_of_idle_flags("train", _flags(options), recipe)
     from lambertloss.trainer import loop
 
     with join_world(recipe.timeout_minutes) as world:
@@ -55,6 +66,7 @@ def demo(options: Namespace) -> None:
         log.info("warming up a tiny Qwen3 on addition")
         task = world.on_first(lambda: toy.prepare_task(folder / f"task-{chosen.seed}", chosen.seed))
         recipe = make_recipe(task | chosen.model_dump(exclude_unset=True), "flags")
+        warn_of_idle_flags("demo", flags, recipe)
         if loop.train(recipe, world, overwrite=options.overwrite) and world.rank == 0:
             before, *_, after = read_metrics(folder / "metrics.jsonl")
             plots.plot_runs([folder], folder / "demo.png")
@@ -66,25 +78,40 @@ def evaluate(options: Namespace) -> None:
     flags = _flags(options)
     if "data" in flags:
         flags["eval_data"] = [*flags.pop("data"), *flags.get("eval_data", ())]
-    recipe = load_recipe(options.recipe, flags)
+    if "temperature" in flags and "eval_temperature" not in flags:
+        flags["eval_temperature"] = flags.pop("temperature")
+    file = options.recipe / "recipe.toml" if options.recipe and options.recipe.is_dir() else options.recipe
+    if file and is_saved_recipe(file) and "model" not in flags:
+        if not (file.parent / "model").exists():
+            raise UserError(f"{file.parent} has no trained model yet; finish it with --resume, or name another --model")
+        flags["model"] = str(file.parent / "model")
+    folder = _output_folder(flags, "eval")
+    recipe = load_recipe(file, flags).model_copy(update={"lora_rank": 0, "output_dir": str(folder)})
     recipe.require("model", "eval_data")
+    warn_of_idle_flags("eval", flags, recipe)
     from lambertloss.trainer import evaluation
     from lambertloss.trainer.policy import Policy
     from lambertloss.trainer.rollouts import Actor
 
     grader = Grader.for_recipe(recipe)
     with contextlib.closing(grader), join_world(recipe.timeout_minutes) as world:
-        folder = world.on_first(lambda: _output_folder(flags, "eval"))
+        folder = world.gather(folder)[0]
         if (folder / "completions.jsonl").exists() and not options.overwrite:
             raise UserError(f"{folder} already holds an evaluation; pass --overwrite, or choose another --output-dir")
         columns = {key: flags[key] for key in ("problem_column", "answer_column", "encoding") if key in flags}
         benchmarks, policy = evaluation.load_benchmarks(recipe, **columns), Policy(recipe, world, trainable=False)
         prompts = evaluation.benchmark_prompts(benchmarks, policy)
-        results = evaluation.evaluate(Actor(policy, grader), prompts, folder / "completions.jsonl")
+        with contextlib.closing(Actor(policy, grader)) as actor:
+            results = evaluation.evaluate(actor, prompts, folder / "completions.jsonl")
         if world.rank == 0:
-            content = {"format": run_folder.FORMAT, "results": results, "recipe": recipe.model_dump()}
+            content = {
+                "format": run_folder.FORMAT,
+                "model": recipe.model,
+                "results": results,
+                "recipe": recipe.model_dump(),
+            }
             run_folder.write_atomically(folder / "eval.json", json.dumps(content, indent=1) + "\n")
-            print(evaluation.as_table(results))
+            print(f"{recipe.model}, at temperature {recipe.eval_temperature:g}\n\n{evaluation.as_table(results)}")
             log.info("completions and figures are in %s", folder)
 
 
@@ -94,7 +121,9 @@ def sweep(options: Namespace) -> None:
     flags = _flags(options)
     folder = Path(flags.pop("output_dir", Path("runs", options.file.stem)))
     with join_world() as world:
-        if run_sweep(expand(options.file, folder, flags, world), world) and world.rank == 0:
+        recipes = expand(options.file, folder, flags, world)
+        warn_of_idle_flags("sweep", flags, *recipes)
+        if run_sweep(recipes, world) and world.rank == 0:
             plot(Namespace(runs=[folder], output=folder / "sweep.png"))
 
 
@@ -111,12 +140,24 @@ def plot(options: Namespace) -> None:
 def plan(options: Namespace) -> None:
     recipe = load_recipe(options.recipe, _flags(options))
     recipe.require("model")
-    if options.gpus < 1 or not options.gpu_memory > 0:
-        raise UserError("--gpus and --gpu-memory must be positive")
+    if options.gpus < 1 or not 0 < options.gpu_memory < 1e9:
+        raise UserError("--gpus and --gpu-memory must be positive and finite")
+    warn_of_idle_flags("plan", _flags(options), recipe)
     from lambertloss.tools.plan import GIB, describe, make_plan
 
     machine = options.gpus, int(options.gpu_memory * GIB)
     print(describe(make_plan(recipe, *machine), *machine))
+
+
+def serve(options: Namespace) -> None:
+    recipe = load_recipe(options.recipe, _flags(options))
+    recipe.require("model")
+    warn_of_idle_flags("serve", _flags(options), recipe.model_copy(update={"sampler": "vllm-server"}))
+    from lambertloss.tools.serve import server_command
+
+    command, environment = server_command(recipe, options.host, options.port, options.passed_on)
+    log.info("%s", shlex.join([*(f"{key}={value}" for key, value in environment.items()), *command]))
+    os.execve(command[0], command, os.environ | environment)
 
 
 def data(options: Namespace) -> None:
@@ -134,9 +175,15 @@ def grade(options: Namespace) -> None:
         answers = answers_of(row, field(row, options.answer_column or "answer"))
         if not isinstance(completion, str) or not answers:
             raise UserError(f"{row.place}: each line needs a completion and an answer; see also --answer-column")
+        # A model may write any control character, so in a completion only a broken box is taken for a typing slip.
+        if match := lost_backslash(json.dumps([answers, re.findall("\boxed", completion), final_answer(completion)])):
+            raise UserError(
+                f"{row.place}: in JSON, {match.group()} begins with a control character; double each backslash"
+            )
         completions.append(completion)
         problems.append(Problem(row.place, "", answers))
     settings = make_recipe(_flags(options), "flags", strict=False)
+    warn_of_idle_flags("grade", _flags(options).keys() - {"problem_column"}, settings)
     with contextlib.closing(Grader.for_recipe(settings)) as grader:
         grades = grader(completions, problems)
     lines = filter(None, (line.strip().lstrip("\ufeff") for line in text.split("\n")))

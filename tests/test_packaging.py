@@ -27,12 +27,25 @@ def python(folder, *arguments):
     return done
 
 
-def test_the_demo_learns_from_an_installed_wheel(tmp_path):
+def test_the_demo_learns_and_the_check_passes_from_an_installed_wheel(tmp_path):
     pip("wheel", ROOT, "--wheel-dir", tmp_path)
     pip("install", *tmp_path.glob("*.whl"), "--target", tmp_path / "site")
     done = python(tmp_path / "site", tmp_path / "site/bin/lambertloss", "demo", "--output-dir", "demo")
     before, after = map(float, re.findall(r"([\d.]+)% (?:before|after)", done.stdout))
     assert after >= before + 25 and "native head" in done.stderr and (tmp_path / "demo/demo.png").exists()
+
+    # With nothing but torch, and what torch itself needs.
+    script = """
+import os, sys
+sys.modules.update(dict.fromkeys(["transformers", "pydantic", "scipy", "matplotlib", "tqdm", "psutil"]))
+os.environ.pop("TRITON_INTERPRET", None)
+from lambertloss.cli import main
+from lambertloss.tools import timing
+timing.CPU_SHAPE = (64, 64, 5000)
+sys.exit(main(["check"]))
+"""
+    report = python(tmp_path / "site", "-c", script).stdout
+    assert "comparisons passed" in report and re.search(r"torch.compile \| [\d.]+ ", report)
 
 
 def test_without_a_compiler_the_install_works_and_says_so(tmp_path):

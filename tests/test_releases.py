@@ -14,6 +14,7 @@ from lambertloss.cli import main
 from lambertloss.moves import MOVES
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.run_folder import FORMAT
 
 
 @pytest.fixture(params=sorted((ROOT / "tests/releases").iterdir()), ids=lambda folder: folder.name)
@@ -72,3 +73,12 @@ def test_a_run_that_was_stopped_mid_window_resumes_to_the_same_losses(release, t
     assert lines[: len(before)] == before and lines[len(before)]["lag"] > 0
     for key in ("loss", "reward", "grad_norm"):
         assert [line[key] for line in lines] == pytest.approx([line[key] for line in unbroken], rel=1e-4)
+
+
+def test_a_released_run_goes_on_where_its_files_are_now_read_more_fully(release, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy"))
+    rows = (json.loads(line) for line in (release / "problems.jsonl").read_text().splitlines())
+    (tmp_path / "copy/problems.jsonl").write_text("".join(json.dumps(row | {"body": "= ="}) + "\n" for row in rows))
+    assert main(["train", "--output-dir", "run", "--resume"]) == 0
+    assert "problems include their bodies" in capsys.readouterr().err
+    assert json.loads((tmp_path / "copy/run/run.json").read_text()) == {"format": FORMAT}

@@ -19,12 +19,12 @@ from lambertloss.trainer.step import make_optimizer, train_step
 from lambertloss.trainer.world import World, join_world
 
 M_MMAP_THRESHOLD = -3
-# Hidden size, layers, vocabulary, completion length, activation checkpointing.
-CASES = ((256, 12, 8192, 512, False), (512, 8, 32_768, 128, True))
+# Hidden size, layers, vocabulary, completion length, activation checkpointing, LoRA rank.
+CASES = [(*sizes, rank) for rank in (0, 16) for sizes in ((256, 12, 8192, 512, False), (512, 8, 32_768, 128, True))]
 
 
 def measure(
-    world: World, hidden_size: int, layers: int, vocab: int, length: int, checkpointing: bool
+    world: World, hidden_size: int, layers: int, vocab: int, length: int, checkpointing: bool, rank: int
 ) -> tuple[int, int]:
     sizes = {"hidden_size": hidden_size, "intermediate_size": 3 * hidden_size, "num_hidden_layers": layers}
     config = Qwen3Config(
@@ -37,6 +37,7 @@ def measure(
         lengths = {"max_prompt_tokens": 32, "max_new_tokens": length, "micro_batch_tokens": 2 * (length + 32)}
         settings = {
             "activation_checkpointing": checkpointing,
+            "lora_rank": rank,
             "prompts_per_step": world.size,
             "compute_dtype": "float32",
         }
@@ -56,7 +57,8 @@ def main() -> None:
     # Freed tensors go straight back to the system, so that resident memory counts what a GPU's allocator would.
     ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 1 << 16)
     with join_world() as world:
-        measure(world, 128, 1, 64, 8, True)  # loads the libraries
+        measure(world, 128, 1, 64, 8, True, 0)  # loads the libraries
+        measure(world, 128, 1, 64, 8, True, 4)
         for case in CASES:
             planned, measured = measure(world, *case)
             if world.rank == 0:

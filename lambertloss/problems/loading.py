@@ -1,7 +1,6 @@
 """From rows to problems."""
 
 import functools
-import json
 import logging
 import math
 import re
@@ -9,18 +8,24 @@ from dataclasses import dataclass
 from typing import Any
 
 from lambertloss.errors import UserError
+from lambertloss.problems.cells import nested_value
+from lambertloss.problems.choices import with_choices
 from lambertloss.problems.rows import Number, Row, column_key, read_rows
-from lambertloss.rewards.answers import stated_answer
+from lambertloss.problems.text_files import is_utf8
+from lambertloss.rewards.answers import has_several_boxes, stated_answer
 
 log = logging.getLogger(__name__)
 
 # In order of preference.
 PROBLEM_COLUMNS = ("problem", "question", "prompt", "messages", "query", "input", "instruction")
+BODY_COLUMNS = ("body", "story", "passage", "context")  # what the question is about
 SOLUTION_COLUMNS = ("solution", "output", "response")
 ANSWER_COLUMNS = (
     *("answer", "answers", "final_answer", "expected_answer", "ground_truth", "gt", "gold", "reward_model"),
     *("target", "label", *SOLUTION_COLUMNS),
 )
+_PRINTED_OBJECT = re.compile(r"""\s*\{\s*(['"])\w+\1\s*:""")
+_PRINTED_MESSAGES = re.compile(r"""\s*\[\s*\{\s*['"](role|content)['"]""")
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +54,8 @@ def field(row: Row, wanted: str) -> Any:
         return row.fields[names[0]]
     outer, dot, inner = wanted.partition(".")
     nested = field(row, outer) if dot else None
+    if isinstance(nested, str) and _PRINTED_OBJECT.match(nested):
+        nested = nested_value(row, nested)
     return field(row._replace(fields=nested), inner) if isinstance(nested, dict) else None
 
 
@@ -58,6 +65,8 @@ def _text(value: str) -> str:
 
 def answers_of(row: Row, value: Any, *, worked: bool = False) -> tuple[str, ...]:
     """`worked`: the value is a whole solution, which is no answer unless it marks one or is a single term."""
+    if isinstance(value, str) and _PRINTED_OBJECT.match(value) and "ground_truth" in value:
+        value = nested_value(row, value)
     if isinstance(value, dict):
         if (truth := field(row._replace(fields=value), "ground_truth")) is None and "ground_truth" not in value:
             raise UserError(f"{row.place}: the answer is an object; name its field, as in --answer-column a.b")
@@ -87,11 +96,8 @@ def _message(row: Row, message: Any) -> dict[str, str]:
 
 
 def _question(row: Row, value: Any) -> tuple[str, tuple[dict[str, str], ...]]:
-    if isinstance(value, str) and re.match(r'\s*\[\s*\{\s*"(role|content)"', value):  # messages in a table's cell
-        try:
-            value = json.loads(value)
-        except (ValueError, RecursionError):
-            raise UserError(f"{row.place}: the messages in this cell are not valid JSON; export them again") from None
+    if isinstance(value, str) and _PRINTED_MESSAGES.match(value):
+        value = nested_value(row, value)
     if value is None or isinstance(value, str):
         return _text(value or ""), ()
     messages = [_message(row, message) for message in (value if isinstance(value, list) else [value])]
@@ -100,18 +106,52 @@ def _question(row: Row, value: Any) -> tuple[str, tuple[dict[str, str], ...]]:
     return (messages[-1]["content"], tuple(messages[:-1])) if messages else ("", ())
 
 
+def _first(places: list[str]) -> str:
+    return "; ".join(places[:3]) + ("; ..." if len(places) > 3 else "")
+
+
 def report_skipped(source: str, what: str, places: list[str]) -> None:
     if places:
-        shown = "; ".join(places[:3]) + ("; ..." if len(places) > 3 else "")
+        shown = _first(places)
         log.warning("%s: left out %d row%s with %s (%s)", source, len(places), "s" * (len(places) > 1), what, shown)
 
 
+def _whole_problem(row: Row, text: str, answers: tuple[str, ...], asked: str) -> tuple[str, list[str]]:
+    """With the story and the choices that some sets keep apart, and the columns that it is made of."""
+    columns = [asked]
+    for name in BODY_COLUMNS:
+        body = field(row, name) if column_key(asked) != name else None
+        if body is not None and not isinstance(body, str):
+            raise UserError(f"{row.place}: the column {name!r} is not text; write it into the problem, or rename it")
+        if body and (body := _text(body)) not in text:
+            text, columns = f"{body} {text}" if name == "body" else f"{body}\n\n{text}", [name, *columns]
+    text, choices = with_choices(row, text, answers)
+    return text, columns + [choices] * bool(choices)
+
+
+def _answer_cell(row: Row, name: str) -> Any:
+    value = field(row, name)
+    printed_list = column_key(name) == "answers" and isinstance(value, str) and re.match(r"""\[['"]""", value)
+    return nested_value(row, value) if printed_list else value
+
+
 def load_problems(
-    source: str, *, problem_column: str | None = None, answer_column: str | None = None, encoding: str | None = None
+    source: str,
+    *,
+    problem_column: str | None = None,
+    answer_column: str | None = None,
+    encoding: str | None = None,
+    or_usual: bool = False,
+    joined: bool = True,
 ) -> list[Problem]:
-    """The problems of a file or Hub set. Rows that are left out are counted in the log."""
-    problem_columns = (problem_column,) if problem_column else PROBLEM_COLUMNS
-    answer_columns = (answer_column,) if answer_column else ANSWER_COLUMNS
+    """The problems of a file or Hub set. Rows that are left out are counted in the log.
+
+    `or_usual`: the names and the encoding were given for another file, so they apply only where they fit.
+    `joined`: a body and choices become part of the problem.
+    """
+    problem_columns = (problem_column, *PROBLEM_COLUMNS * or_usual) if problem_column else PROBLEM_COLUMNS
+    answer_columns = (answer_column, *ANSWER_COLUMNS * or_usual) if answer_column else ANSWER_COLUMNS
+    encoding = None if encoding and or_usual and is_utf8(source) else encoding
 
     @functools.lru_cache(maxsize=256)
     def present(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[str]:
@@ -121,6 +161,7 @@ def load_problems(
         return bool(present(tuple(names), problem_columns) and present(tuple(names), answer_columns))
 
     problems, used, first = [], {}, None
+    doubtful: list[str] = []
     skipped: dict[str, list[str]] = {"no problem text": [], "no answer": []}
     for row in read_rows(source, is_header, encoding):
         first, names = first or row, tuple(row.fields)
@@ -130,11 +171,14 @@ def load_problems(
             raise UserError(f"{row.place}: both instruction and input could be the problem; name --problem-column")
         # Only a worked solution may stand in for an empty answer: another column could mean something else.
         columns = given[:1] + [name for name in given[1:] if name == "solution"]
-        found = ((name, answers_of(row, field(row, name), worked=name in SOLUTION_COLUMNS)) for name in columns)
+        found = ((name, answers_of(row, _answer_cell(row, name), worked=name in SOLUTION_COLUMNS)) for name in columns)
         column, answers = next((pair for pair in found if pair[1]), (None, ()))
         if text and answers:
+            text, parts = _whole_problem(row, text, answers, asked[0]) if joined else (text, asked)
             problems.append(Problem(row.place, text, answers, earlier))
-            used[f"{asked[0]} and {column}"] = True
+            used[f"{' + '.join(parts)} and {column}"] = True
+            if isinstance(solution := field(row, str(column)), str) and has_several_boxes(solution):
+                doubtful.append(f"{row.place}, read as {answers[0]}")
         else:
             skipped["no answer" if text else "no problem text"].append(row.place)
     if first is None:
@@ -145,6 +189,10 @@ def load_problems(
             "Name the right ones with --problem-column and --answer-column"
         )
     log.info("%s: %d problems, from the columns %s", source, len(problems), "; ".join(used))
+    if doubtful:
+        log.warning(
+            "%s: several boxed answers in %d solutions (%s); check them", source, len(doubtful), _first(doubtful)
+        )
     for what, places in skipped.items():
         report_skipped(source, what, places)
     return problems

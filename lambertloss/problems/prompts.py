@@ -1,9 +1,18 @@
 """From problems to token ids, and from sampled ids to the text that is graded."""
 
+import logging
+import re
 from typing import Any, NamedTuple, Protocol
 
 from lambertloss.errors import UserError
 from lambertloss.problems.loading import Problem, report_skipped
+
+log = logging.getLogger(__name__)
+_OWN_FORMAT = re.compile(
+    r"""(?i)last line of your (?:response|answer|reply)|answer:\s*[$<{\[]+\s*(?:answer|letter)"""
+    r"""|after\s+["'`]?(?:####|answer:)"""
+    r"|<answer>|(?:answer|result)\b[^.?]{0,40}(?:\\boxed\b|in a box|####)"
+)
 
 
 class PromptSettings(Protocol):
@@ -27,7 +36,18 @@ def render(problem: Problem, tokenizer: Any, *, instruction: str, thinking: bool
     return tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True, enable_thinking=thinking)
 
 
+def _asks_for_a_format(problem: Problem, instruction: str) -> bool:
+    texts = (problem.text, *(message["content"] for message in problem.earlier if message["role"] == "system"))
+    return instruction not in problem.text and any(map(_OWN_FORMAT.search, texts))
+
+
 def make_prompts(source: str, problems: list[Problem], tokenizer: Any, recipe: PromptSettings) -> list[Prompt]:
+    if asking := next((problem for problem in problems if _asks_for_a_format(problem, recipe.instruction)), None):
+        log.warning(
+            "%s: this prompt asks for its own answer format, and gets the instruction as well. Take one of them out "
+            "(--instruction ''); the maths reward reads only \\boxed{}",
+            asking.place,
+        )
     prompts, too_long = [], []
     for start in range(0, len(problems), 1024):
         some = problems[start : start + 1024]

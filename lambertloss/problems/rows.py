@@ -3,17 +3,22 @@
 import csv
 import itertools
 import json
+import logging
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from lambertloss.errors import UserError
+from lambertloss.problems.escapes import lost_backslash
 from lambertloss.problems.text_files import read_text
+
+log = logging.getLogger(__name__)
 
 MAX_ROW_CHARACTERS = 4_000_000
 MAX_NESTING = 32
 HEADER_SEARCH_LINES = 50
+DOUBLED_FOR_EACH_SLIP = 200  # a file with this many right backslashes for each wrong one was not typed
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet")
 HUB_SETS = {
     "deepscaler": "agentica-org/DeepScaleR-Preview-Dataset:train",
@@ -22,6 +27,7 @@ HUB_SETS = {
     "minerva": "math-ai/minervamath:test",
     "brumo": "MathArena/brumo_2025:train",
 }
+_IN_ANSWER = re.compile(r'(?i)(answers?|truth|gold|gt|target|label)"\s*:\s*\[?\s*"[^"]*$')
 _SPACE = re.compile(r"\s*")
 
 
@@ -87,6 +93,21 @@ def _decode(path: Path, text: str, start: int, line: int) -> tuple[Any, int]:
         raise UserError(f"{path}:{line}: not valid JSON: {error.msg} (column {error.colno}){hint}") from None
     except ValueError as error:
         raise UserError(f"{path}:{line}: {error}; keep one") from None
+
+
+def _check_backslashes(path: Path, text: str) -> None:
+    """Public sets have a few problems that were damaged long before the file was written. Those only draw a warning."""
+    lines = enumerate(_lines(text), 1)
+    slips = [(number, match) for number, line in lines if "\\" in line and (match := lost_backslash(line))]
+    if not slips:
+        return
+    in_answers = [slip for slip in slips if _IN_ANSWER.search(slip[1].string[: slip[1].start()][-200:])]
+    number, match = (in_answers or slips)[0]
+    cause = f"{path}:{number}: in JSON, {match.group()} begins with a control character"
+    remedy = f"write each backslash twice, as in \\{match.group()}"
+    if in_answers or len(slips) * DOUBLED_FOR_EACH_SLIP > text.count("\\\\"):
+        raise UserError(f"{cause}; {remedy}")
+    log.warning("%s. %d such lines are read as they are; to mend them, %s", cause, len(slips), remedy)
 
 
 def _object_row(place: str, value: Any) -> Row:
@@ -208,6 +229,7 @@ def read_rows(source: str, is_header: Callable[[list[str]], bool], encoding: str
     text = read_text(path, encoding)
     if suffix in (".csv", ".tsv"):
         return _table(path, text, is_header)
+    _check_backslashes(path, text)
     if suffix == ".json" or re.match(r"\s*(\[|\{[ \t]*\n)", text):
         return _json_documents(path, text, is_header)
     return json_lines(path, text)

@@ -37,6 +37,14 @@ def _as_western(data: bytes) -> str | None:
         return None
 
 
+def is_utf8(source: str) -> bool:
+    try:
+        Path(source).expanduser().read_bytes().decode()
+    except (OSError, UnicodeDecodeError):
+        return False
+    return True
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with every line ending as a line feed."""
     try:

@@ -2,13 +2,28 @@
 
 from collections.abc import Callable
 
-from lambertloss.sampling.interface import Completion, Request, SampledPolicy, Sampler, refuse_missing
+from lambertloss.sampling.interface import Completion, Request, SampledPolicy, Sampler, SamplerError, refuse_missing
+from lambertloss.sampling.server_sampler import ServerSampler
 from lambertloss.sampling.transformers_sampler import TransformersSampler
 from lambertloss.sampling.vllm_sampler import VllmSampler
 
-__all__ = ["Completion", "Request", "Sampler", "TransformersSampler", "VllmSampler", "make_sampler", "refuse_missing"]
+__all__ = [
+    "Completion",
+    "Request",
+    "Sampler",
+    "SamplerError",
+    "ServerSampler",
+    "TransformersSampler",
+    "VllmSampler",
+    "make_sampler",
+    "refuse_missing",
+]
 
-SAMPLERS: dict[str, Callable[[SampledPolicy], Sampler]] = {"transformers": TransformersSampler, "vllm": VllmSampler}
+SAMPLERS: dict[str, Callable[[SampledPolicy], Sampler]] = {
+    "transformers": TransformersSampler,
+    "vllm": VllmSampler,
+    "vllm-server": ServerSampler,
+}
 
 
 def make_sampler(policy: SampledPolicy) -> Sampler:

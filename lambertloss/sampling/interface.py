@@ -1,12 +1,18 @@
 """What a sampler does, and what it may ask of the model that is being trained."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from lambertloss.errors import UserError
+
+T = TypeVar("T")
+
+
+class SamplerError(UserError):
+    """The sampler is out of action, and the trainer's own state is whole."""
 
 
 class SamplingSettings(Protocol):
@@ -14,7 +20,13 @@ class SamplingSettings(Protocol):
     seed: int
     sampler: Any
     sampler_batch: int
+    sampler_urls: list[str]
+    sampler_folder: str
+    sampler_seconds: float
+    sampler_retries: int
+    output_dir: str
     vllm_memory: float
+    lora_rank: int
     max_prompt_tokens: int
     max_new_tokens: int
 
@@ -23,13 +35,22 @@ class Ranks(Protocol):
     @property
     def size(self) -> int: ...
     @property
+    def rank(self) -> int: ...
+    @property
     def device(self) -> torch.device: ...
+    @property
+    def at_exit(self) -> list[Callable[[], None]]: ...
+
+    def gather(self, value: T) -> list[T]: ...
+    def on_first(self, action: Callable[[], T]) -> T: ...
 
 
 class SampledPolicy(Protocol):
     model: Any
     dtype: torch.dtype
     sharded: bool
+    tokenizer: Any
+    adapter_config: dict[str, Any] | None
 
     @property
     def recipe(self) -> SamplingSettings: ...
@@ -40,6 +61,9 @@ class SampledPolicy(Protocol):
 
     def load_copy(self) -> Any:
         """A whole model of the same kind, in the compute dtype."""
+
+    def logprobs_of(self, tokens: list[int]) -> list[float]:
+        """Of each but the first, at temperature 1. All ranks call this together."""
 
     def restore_training_mode(self) -> None:
         """After a sampler has borrowed the model."""
@@ -57,13 +81,16 @@ class Completion(NamedTuple):
 
 class Sampler(Protocol):
     def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> None:
-        """Wake up with these weights. A parameter that does not get one is an error."""
+        """Wake up with these weights, or adapters. A trained parameter that does not get one is an error."""
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
         """One completion a request, with no top-k or top-p. Temperature 0 is greedy."""
 
     def sleep(self) -> None:
         """Give the device's memory back. The weights may be lost."""
+
+    def close(self) -> None:
+        """The run is over."""
 
 
 def refuse_missing(sampler: str, missing: set[str]) -> None:

@@ -26,7 +26,7 @@ class TransformersSampler:
             self.model.set_attn_implementation("sdpa")
             self.model.eval()  # a layer that is being checkpointed drops its cache
             return
-        waiting = dict(self.model.to(self.device).named_parameters())
+        waiting = {name: p for name, p in self.model.to(self.device).named_parameters() if p.requires_grad}
         for name, tensor in weights:
             waiting.pop(name).copy_(tensor)
         refuse_missing("the transformers sampler", set(waiting))
@@ -36,6 +36,9 @@ class TransformersSampler:
             self.model.to("cpu")
         else:
             self.policy.restore_training_mode()
+
+    def close(self) -> None:
+        pass
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
         order, size = (

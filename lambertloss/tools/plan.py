@@ -16,6 +16,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.kernels.interface import COLUMN_SLOTS
 from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.lora import add_adapters
 from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack
 from lambertloss.trainer.policy import compute_dtype, decoder_layers, load_pretrained, needs_fsdp, prepare_for_training
 
@@ -88,10 +89,12 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
 
     with FakeTensorMode(allow_non_fake_inputs=True):
         model = AutoModelForCausalLM.from_config(config, dtype=dtype, attn_implementation=PACKED_SDPA)
+        if recipe.lora_rank:
+            add_adapters(model, recipe)
         prepare_for_training(model, recipe)
         fuse_head(model, gradient=recipe.gradient, eps=recipe.eps, backend="torch")
         layers = [list(layer.parameters()) for layer in decoder_layers(model)]
-        for parameter in (parameter for layer in layers for parameter in layer):
+        for parameter in (parameter for layer in layers for parameter in layer if parameter.requires_grad):
             parameter.register_post_accumulate_grad_hook(lambda parameter: setattr(parameter, "grad", None))
         activations = {fused: _activations(model, pairs, fused=fused) for fused in (True, False)}
 
@@ -99,8 +102,10 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     layer_sizes = [sum(p.numel() for p in layer) for layer in layers]
     layer, root = max(layer_sizes, default=0), total - sum(layer_sizes)
     sharded = needs_fsdp(recipe, gpus, torch.float32, dtype)
-    shard = 0 if recipe.cpu_offload else 4 * total // gpus  # one float32 copy
-    resting = 3 * shard  # master weights and AdamW's two moments
+    trained = sum(p.numel() for p in model.parameters() if p.requires_grad)
+    shard = 0 if recipe.cpu_offload else 4 * trained // gpus  # one float32 copy
+    frozen = 0 if recipe.cpu_offload else size * (total - trained) // gpus
+    resting = frozen + 3 * shard  # master weights and AdamW's two moments
     sorted_samples = int(8 * scored / recipe.eps) + 8 * COLUMN_SLOTS * text.vocab_size
     scratch = KERNEL_SCRATCH + 4 * scored * text.hidden_size + (recipe.gradient != "exact") * sorted_samples
     activations[True] += min(scratch, 8 * scored * text.vocab_size)
@@ -111,6 +116,8 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
             one_pass = sequences * longest.length <= room
             return resting + (max(activations[fused], shard) if one_pass else shard + activations[fused])
         # Gathered: the embeddings and head, a layer, and the next one twice.
+        if recipe.lora_rank:  # with next to no gradients, the peak may be the first gathering, which is copied once
+            return resting + shard + size * root + max(3 * size * layer + activations[fused], size * root)
         # In flight: a layer's gradient, also in float32.
         passing = size * (root + 4 * layer) + 4 * layer + activations[fused]
         return resting + shard + max(passing, (size + 4) * root + 4 * root // gpus)
@@ -120,7 +127,9 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
         2 * text.num_hidden_layers * getattr(text, "num_key_value_heads", text.num_attention_heads) * head_size * size
     )
     weights = size * total if sharded or recipe.sampler == "vllm" else 0
-    if recipe.sampler == "vllm":
+    if recipe.sampler == "vllm-server":
+        weights = sampler = cached = 0
+    elif recipe.sampler == "vllm":
         sampler = max(int(recipe.vllm_memory * gpu_bytes), weights + 2 * GIB + per_token * longest.length)
         cached = (sampler - weights - 2 * GIB) // per_token  # 2 GiB: its activations and graphs
     else:

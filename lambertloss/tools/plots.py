@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -12,6 +13,7 @@ from lambertloss.errors import UserError
 from lambertloss.trainer.metrics import Metrics, read_metrics
 from lambertloss.trainer.run_folder import saved_recipe
 
+FORMATS = ("png", "pdf", "svg", "svgz", "jpg", "jpeg", "webp", "tif", "tiff", "eps", "ps")
 _PANEL_KEYS = ("lag", "beta")
 _Runs = dict[tuple[Any, ...], dict[str, list[list[Metrics]]]]  # panel -> label -> each seed's lines
 
@@ -33,7 +35,7 @@ def _setting(key: str, value: object) -> str:
 def _group(paths: list[Path]) -> _Runs:
     folders = _find_runs(paths)
     recipes = [saved_recipe(f).model_dump() if (f / "recipe.toml").exists() else {"objective": f.name} for f in folders]
-    ignored = {"seed", "output_dir", "objective", "steps", "checkpoint_every", *_PANEL_KEYS}
+    ignored = {"seed", "output_dir", "objective", "steps", "checkpoint_every", "checkpoint_minutes", *_PANEL_KEYS}
     grouped: _Runs = defaultdict(lambda: defaultdict(list))
     for folder, recipe in zip(folders, recipes, strict=True):
         peers = [other for other in recipes if other["objective"] == recipe["objective"]]
@@ -64,7 +66,10 @@ def _curves(seeds: list[list[Metrics]], key: str) -> tuple[list[int], np.ndarray
     return steps[width - 1 :], np.lib.stride_tricks.sliding_window_view(values, width, 1).mean(-1)
 
 
+@matplotlib.rc_context({"text.parse_math": False})  # labels hold the user's text
 def plot_runs(paths: list[Path], file: Path) -> None:
+    if file.suffix[1:].lower() not in FORMATS:
+        raise UserError(f"{file}: a plot's name must end in {', '.join('.' + name for name in FORMATS)}")
     grouped = _group(paths)
     labels = sorted({label for runs in grouped.values() for label in runs})
     width = max(7, 2.9 * len(grouped))

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
+from tqdm import tqdm
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
 from lambertloss.errors import UserError
@@ -55,6 +56,8 @@ def _warm_up(model: Any, tokens: torch.Tensor, spellings: int, most_clean_steps:
     zipf /= zipf.sum()
     spelling_entropy = -3 * (zipf * zipf.log()).sum()
 
+    bar = tqdm(desc="warm-up", unit="step", disable=not log.isEnabledFor(logging.INFO), mininterval=1)
+
     def step(slip_chance: float) -> float:
         batch = tokens[torch.randint(len(tokens), (64,))]
         slips = torch.randint(10, (64, 3)) + len(WORDS)
@@ -65,6 +68,7 @@ def _warm_up(model: Any, tokens: torch.Tensor, spellings: int, most_clean_steps:
         (-logprob).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
+        bar.update()
         return (logprob + spelling_entropy).exp().item()
 
     steps, recent = 0, 0.0
@@ -75,6 +79,7 @@ def _warm_up(model: Any, tokens: torch.Tensor, spellings: int, most_clean_steps:
     optimizer.param_groups[0]["lr"] = 5e-4
     for _ in range(SLOPPY_STEPS):
         step(SLIP_CHANCE)
+    bar.close()
     log.info("warmed up for %d steps", steps + SLOPPY_STEPS)
 
 
@@ -83,7 +88,9 @@ def prepare_task(
 ) -> dict[str, Any]:
     """Writes the model and the problems, unless they are there, and returns the recipe keys that train on them."""
     settings = {"format": FORMAT, "seed": seed, "spellings": spellings, "most_clean_steps": most_clean_steps}
-    if (folder / "task.json").exists() and (saved := read_versioned(folder / "task.json")) != settings:
+    if (folder / "task.json").exists() and (saved := read_versioned(folder / "task.json")) | {
+        "format": FORMAT
+    } != settings:
         raise UserError(f"{folder} was made with other settings, {saved}; keep those, or choose another --output-dir")
     if not folder.exists():
         partial = folder.with_name(folder.name + ".partial")

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributed.checkpoint.api import CheckpointException
 
 from lambertloss.errors import UserError
+from lambertloss.sampling.weight_files import write_weights
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.rollouts import Group
 from lambertloss.trainer.run_folder import FORMAT, flush_to_disk, read_versioned, remove, write_atomically
@@ -27,11 +28,14 @@ class Progress:
     step: int = 0
     skipped_in_a_row: int = 0
     queue: list[Group] = field(default_factory=list)  # this rank's
+    drawn: int = 0  # the last step whose batch has been begun; a checkpoint's queue implies it
 
 
 def _tensors(policy: Policy, optimizer: torch.optim.Optimizer) -> dict[str, Tensor]:
     tensors = {}
     for name, parameter in policy.model.named_parameters():
+        if not parameter.requires_grad:
+            continue
         state = optimizer.state[parameter]
         if not state:  # as AdamW would start it, so that there is something to load into
             state["step"] = torch.zeros((), device=parameter.device)
@@ -59,7 +63,8 @@ def save_checkpoint(run: Path, policy: Policy, optimizer: torch.optim.Optimizer,
     queue = sorted(world.gather_lists([vars(group) for group in progress.queue]), key=lambda g: (g["step"], g["slot"]))
 
     def finish() -> None:
-        write_atomically(partial / "progress.json", json.dumps({"format": FORMAT, **vars(progress), "queue": queue}))
+        counters = {key: getattr(progress, key) for key in ("data_digest", "step", "skipped_in_a_row")}
+        write_atomically(partial / "progress.json", json.dumps({"format": FORMAT, **counters, "queue": queue}))
         _publish(partial, partial.with_name(f"step-{progress.step:06d}"))
         for old in (*complete_checkpoints(run)[: -policy.recipe.keep_checkpoints], *partial.parent.glob("*.removed")):
             remove(old)
@@ -92,11 +97,17 @@ def load_checkpoint(path: Path, policy: Policy, optimizer: torch.optim.Optimizer
             f"{path} could not be read ({_cause(error)}); remove it to resume from the one before"
         ) from None
     queue = [Group(**group) for group in saved["queue"] if group["slot"] % world.size == world.rank]
-    return Progress(saved["data_digest"], saved["step"], saved["skipped_in_a_row"], queue)
+    drawn = max((group["step"] for group in saved["queue"]), default=saved["step"])
+    return Progress(saved["data_digest"], saved["step"], saved["skipped_in_a_row"], queue, drawn)
 
 
 def export_model(run: Path, policy: Policy) -> None:
-    """A Hugging Face folder with the float32 master weights."""
+    """A Hugging Face folder with the float32 master weights. With LoRA they are merged, and PEFT gets a folder too."""
+    if policy.adapter_config:
+        adapters, folder = list(policy.trained_weights(torch.float32)), run / "adapter.partial"
+        policy.world.on_first(lambda: remove(folder))
+        policy.world.on_first(lambda: write_weights(folder, adapters, policy.adapter_config))
+        policy.world.on_first(lambda: _publish(folder, run / "adapter"))
     weights = {name: tensor.cpu() for name, tensor in policy.full_weights(torch.float32) if policy.world.rank == 0}
 
     def write() -> None:

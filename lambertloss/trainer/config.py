@@ -2,7 +2,9 @@
 
 import difflib
 import json
+import re
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -10,10 +12,21 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from lambertloss.errors import UserError
 from lambertloss.logprobs import DEFAULT_EPS, SMALLEST_EPS
+from lambertloss.problems.escapes import lost_backslash
 from lambertloss.problems.text_files import read_text
 
 Objective = Literal["lambert", "oapl", "oapl-decoupled", "centered", "regularized-likelihood", "weighted-ml", "grpo"]
 INSTRUCTION = r"Reason step by step, and put your final answer in \boxed{}."
+NEAR = 0.7  # how alike two names must be for one to be suggested
+# What other trainers call our keys.
+_OTHER_NAMES = {
+    "lr": "learning_rate",
+    r"\w*epochs?|max_steps|iterations": "steps",
+    r"\w*batch_size": "prompts_per_step",
+    "num_generations|n": "group_size",
+    "max_tokens|max_completion_length": "max_new_tokens",
+    "dataset|train_files?": "data",
+}
 
 
 class Recipe(BaseModel):
@@ -47,13 +60,21 @@ class Recipe(BaseModel):
     max_new_tokens: int = Field(512, ge=1, description="the longest completion")
     max_prompt_tokens: int = Field(1024, ge=1, description="longer prompts are left out, and counted")
     temperature: float = Field(1.0, ge=0.01, description="for sampling and for scoring")
-    sampler: Literal["transformers", "vllm"] = Field("transformers", description="what draws the rollouts")
+    sampler: Literal["transformers", "vllm", "vllm-server"] = Field(
+        "transformers", description="what draws the rollouts"
+    )
+    sampler_urls: list[str] = Field([], description="of the vLLM servers")
+    sampler_folder: str = Field(
+        "", description="for weights, which the servers must see; by default in the run's folder"
+    )
+    sampler_seconds: float = Field(1200.0, gt=0, description="the time limit for one request to a server")
+    sampler_retries: int = Field(6, ge=0, description="after a server's fault, with pauses that double from 2 s to 60")
     sampler_batch: int = Field(64, ge=1, description="sequences that the sampler decodes at once")
     vllm_memory: float = Field(0.5, gt=0, lt=1, description="the share of a GPU that vLLM takes while awake")
 
-    problem_column: str = Field("", description="if the training data's is not a usual name")
+    problem_column: str = Field("", description="if the data's is not a usual name")
     answer_column: str = Field("", description="likewise; dots reach into nested fields")
-    encoding: str = Field("", description="of the training data, if it is not Unicode or Windows-1252")
+    encoding: str = Field("", description="of the data, if it is not Unicode or Windows-1252")
     instruction: str = Field(INSTRUCTION, description="follows each problem")
     thinking: bool = Field(True, description="Qwen3's thinking switch")
     reward: str = Field("math", description="math, or module:function")
@@ -61,12 +82,24 @@ class Recipe(BaseModel):
     grader_seconds: float = Field(5.0, gt=0, description="the time limit for one answer")
 
     learning_rate: float = Field(1e-6, gt=0, description="AdamW's")
+    warmup_steps: int = Field(0, ge=0, description="over which the learning rate rises from 0")
+    decay: Literal["none", "linear", "cosine"] = Field(
+        "none", description="of the learning rate, to 0 after the last step"
+    )
     adam_betas: list[float] = Field([0.9, 0.999], min_length=2, max_length=2, description="AdamW's")
     adam_eps: float = Field(1e-8, gt=0, description="AdamW's")
     head_adam_eps: float = Field(0.0, ge=0, description="for the head's weight, tied or not; 0: the same as adam_eps")
     weight_decay: float = Field(0.0, ge=0, description="AdamW's")
     max_grad_norm: float = Field(1.0, ge=0, description="gradient clipping; 0 turns it off")
     max_skipped_steps: int = Field(5, ge=1, description="this many non-finite steps in a row stop the run")
+
+    lora_rank: int = Field(
+        0, ge=0, le=512, description="train LoRA adapters of this rank on a frozen base; 0: train everything"
+    )
+    lora_alpha: float = Field(32.0, gt=0, description="the adapters are scaled by lora_alpha / lora_rank")
+    lora_targets: list[str] = Field(
+        [], description="names of linear layers, such as q_proj; by default all but the head"
+    )
 
     compute_dtype: Literal["auto", "bfloat16", "float32"] = Field("auto", description="auto: bfloat16 on GPUs only")
     micro_batch_tokens: int = Field(
@@ -80,9 +113,16 @@ class Recipe(BaseModel):
     eval_every: int = Field(0, ge=0, description="steps between evaluations; 0: only at the start and the end")
     eval_samples: int = Field(1, ge=1, description="completions a problem")
     eval_temperature: float = Field(1.0, ge=0, description="0 is greedy")
-    checkpoint_every: int = Field(0, ge=0, description="steps between checkpoints; 0: only at the end or a stop")
+    checkpoint_every: int = Field(0, ge=0, description="steps between checkpoints, beside those by the clock")
+    checkpoint_minutes: float = Field(30.0, ge=0, description="the longest time between checkpoints; 0: no limit")
     keep_checkpoints: int = Field(2, ge=1, description="older ones are removed")
     loggers: list[Literal["tensorboard", "wandb"]] = Field([], description="beside metrics.jsonl")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _trust_a_server(cls, values: Any) -> Any:
+        on_server = isinstance(values, dict) and values.get("sampler") == "vllm-server"
+        return {"old_logprobs": "sampler"} | values if on_server else values
 
     @model_validator(mode="after")
     def _check_ranges(self) -> Self:
@@ -90,6 +130,15 @@ class Recipe(BaseModel):
             raise ValueError("adam_betas must lie in [0, 1)")
         if 0 < self.eval_temperature < 0.01:
             raise ValueError("eval_temperature must be 0 or at least 0.01")
+        if self.sampler == "vllm-server" and self.old_logprobs == "recompute" and self.lag:
+            raise ValueError(
+                "with vllm-server the weights have moved by the time a rollout arrives, so old_logprobs cannot be "
+                "recomputed; set old_logprobs to sampler, or lag to 0"
+            )
+        if wrong := [url for url in self.sampler_urls if not re.fullmatch(r"https?://[^\s/?#]+(/[^\s?#]*)?", url)]:
+            raise ValueError(f"sampler_urls must look like http://HOST:PORT; got {wrong[0]}")
+        if len({url.rstrip("/") for url in self.sampler_urls}) < len(self.sampler_urls):
+            raise ValueError("sampler_urls names a server twice")
         return self
 
     def require(self, *keys: str) -> None:
@@ -105,23 +154,36 @@ def flag(key: str) -> str:
     return "--" + key.replace("_", "-")
 
 
-def nearest_key(key: str) -> str:
-    key = {"lr": "learning_rate"}.get(key, key)
-    return difflib.get_close_matches(key.lower().replace("-", "_"), list(Recipe.model_fields), n=1, cutoff=0)[0]
+def nearest_key(key: str, keys: Iterable[str] = (), cutoff: float = 0) -> str:
+    """Among `keys`, or a recipe's; "" if none is near enough."""
+    key = key.lower().replace("-", "_")
+    key = next((ours for pattern, ours in _OTHER_NAMES.items() if re.fullmatch(pattern, key)), key)
+    return "".join(difflib.get_close_matches(key, list(keys or Recipe.model_fields), n=1, cutoff=cutoff))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        values = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise UserError(f"{path}: not valid TOML: {error}") from None
+    for key, value in values.items() if not is_saved_recipe(path) else ():
+        if match := lost_backslash(json.dumps(value, default=str)):
+            raise UserError(f"{path}: {match.group()} in {key} begins with a control character; use 'single quotes'")
+    return values
+
+
+def is_saved_recipe(path: Path) -> bool:
+    return path.name == "recipe.toml" and path.with_name("run.json").exists()
 
 
 def make_recipe(values: dict[str, Any], origin: str, *, strict: bool = True) -> Recipe:
     """`strict` is for values that have types already; a flag's text is converted."""
     for key, value in values.items():
         if key not in Recipe.model_fields:
-            hint = "recipes have no tables" if isinstance(value, dict) else f"did you mean {nearest_key(key)}?"
+            hint = (
+                f"did you mean {near}?" if (near := nearest_key(key, cutoff=NEAR)) else "see lambertloss train --help"
+            )
+            hint = "recipes have no tables" if isinstance(value, dict) else hint
             raise UserError(f"{origin}: unknown key {key}; {hint}")
         if isinstance(value, str) and any(character in value for character in "\b\f"):
             raise UserError(f"{origin}: a backslash in {key} became a control character; use 'single quotes'")

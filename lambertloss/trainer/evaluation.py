@@ -23,7 +23,9 @@ def load_benchmarks(recipe: Recipe, **options: str) -> dict[str, list[Problem]]:
     if len(set(recipe.eval_data)) < len(stems):
         raise UserError("eval_data names a benchmark twice; remove one")
     names = stems if len(set(stems)) == len(stems) and "mixture" not in stems else recipe.eval_data
-    return {name: load_problems(source, **options) for name, source in zip(names, recipe.eval_data, strict=True)}
+    own = {"problem_column": recipe.problem_column, "answer_column": recipe.answer_column, "encoding": recipe.encoding}
+    settings: dict[str, Any] = own | options | {"or_usual": not options}  # the recipe's are the training data's
+    return {name: load_problems(source, **settings) for name, source in zip(names, recipe.eval_data, strict=True)}
 
 
 def benchmark_prompts(benchmarks: dict[str, list[Problem]], policy: Policy) -> dict[str, list[Prompt]]:

@@ -4,20 +4,23 @@ import contextlib
 import hashlib
 import importlib.util
 import logging
+import math
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from lambertloss.errors import UserError
 from lambertloss.memory import peak_memory, reset_peak_memory
-from lambertloss.problems.loading import load_problems
-from lambertloss.problems.prompts import make_prompts
+from lambertloss.problems.loading import Problem, load_problems
+from lambertloss.problems.prompts import Prompt, make_prompts
 from lambertloss.rewards.grader import Grader
+from lambertloss.sampling import SamplerError
 from lambertloss.trainer import run_folder
 from lambertloss.trainer.checkpoints import (
     Progress,
@@ -29,26 +32,39 @@ from lambertloss.trainer.checkpoints import (
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
 from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog, read_metrics
+from lambertloss.trainer.overlap import make_actor
 from lambertloss.trainer.policy import Policy
-from lambertloss.trainer.rollouts import Actor
-from lambertloss.trainer.schedule import batches_to_draw, derive_seed
+from lambertloss.trainer.schedule import derive_seed, last_batch_due, rate_factor
 from lambertloss.trainer.step import make_optimizer, train_step
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)
 
 
+def _digest(prompts: list[Prompt]) -> str:
+    return hashlib.sha256(
+        repr([(prompt.problem.text, prompt.problem.answers) for prompt in prompts]).encode()
+    ).hexdigest()
+
+
 class Trainer:
     def __init__(self, recipe: Recipe, world: World, grader: Grader) -> None:
         self.recipe, self.world, self.folder = recipe, world, Path(recipe.output_dir)
-        columns = {"problem_column": recipe.problem_column, "answer_column": recipe.answer_column}
-        problems, benchmarks = load_problems(recipe.data, encoding=recipe.encoding, **columns), load_benchmarks(recipe)
+        problems, benchmarks = self._load_problems(), load_benchmarks(recipe)
+        if (idle := world.size - recipe.prompts_per_step) > 0:
+            log.warning(
+                "%d of %d ranks will get no prompts; raise --prompts-per-step to %d", idle, world.size, world.size
+            )
         self.policy = Policy(recipe, world)
         self.data = make_prompts(recipe.data, problems, self.policy.tokenizer, recipe)
         self.benchmarks = benchmark_prompts(benchmarks, self.policy)
-        self.actor, self.optimizer = Actor(self.policy, grader), make_optimizer(self.policy)
-        digest = hashlib.sha256(repr([(prompt.problem.text, prompt.problem.answers) for prompt in self.data]).encode())
-        self.progress, self.warned = Progress(digest.hexdigest()), set[str]()
+        self.actor, self.optimizer = make_actor(self.policy, grader), make_optimizer(self.policy)
+        self.progress, self.warned = Progress(_digest(self.data)), set[str]()
+        self.unlogged: Metrics | None = None
+
+    def _load_problems(self, joined: bool = True) -> list[Problem]:
+        columns: dict[str, Any] = self.recipe.model_dump(include={"problem_column", "answer_column", "encoding"})
+        return load_problems(self.recipe.data, joined=joined, **columns)
 
     def step(self) -> Metrics:
         recipe, progress, watch = self.recipe, self.progress, self.actor.watch
@@ -56,18 +72,23 @@ class Trainer:
         watch.seconds.clear()
         reset_peak_memory(self.world.device, trim=False)
 
-        if due := batches_to_draw(step, recipe.lag, recipe.lag_schedule):
-            progress.queue += self.actor.draw(self.data, due, version=progress.step)
+        if (due := last_batch_due(step, recipe.lag, recipe.lag_schedule, self.actor.overlapped)) > progress.drawn:
+            progress.queue += self.actor.draw(self.data, range(progress.drawn + 1, due + 1), version=progress.step)
+            progress.drawn = due
+        progress.queue += self.actor.collect(step)
         batch = [group for group in progress.queue if group.step == step]
         progress.queue = [group for group in progress.queue if group.step > step]
+        rate = recipe.learning_rate * rate_factor(step, recipe.steps, recipe.warmup_steps, recipe.decay)
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate
         torch.manual_seed(derive_seed(recipe.seed, "step", step, self.world.rank))
-        metrics = {"step": step, **train_step(self.policy, self.optimizer, batch, watch)}
-        progress.step = step
+        metrics = {"step": step, **train_step(self.policy, self.optimizer, batch, watch), "learning_rate": rate}
+        progress.step, self.unlogged = step, metrics
         progress.skipped_in_a_row = progress.skipped_in_a_row + 1 if metrics["skipped"] else 0
 
         seconds = time.perf_counter() - start
         metrics |= {"tokens_per_second": metrics["tokens"] / seconds, "time_step": seconds}
-        metrics |= {f"time_{phase}": watch.seconds[phase] for phase in PHASES}
+        metrics |= {f"time_{phase}": watch.seconds[phase] for phase in PHASES} | self.actor.waits(seconds)
         metrics["peak_memory_mib"] = max(self.world.gather(peak_memory(self.world.device))) / 2**20
         if self.benchmarks and (step == recipe.steps or (recipe.eval_every and step % recipe.eval_every == 0)):
             metrics |= self.evaluate()
@@ -104,11 +125,19 @@ class Trainer:
                 f"{metrics['step']}; check the rewards' scale, or resume with a lower --learning-rate"
             )
 
+    def _began_without_bodies(self, digest: str) -> bool:
+        """As a run of format 1 did."""
+        bare = make_prompts(self.recipe.data, self._load_problems(joined=False), self.policy.tokenizer, self.recipe)
+        return digest == _digest(bare)
+
     def resume(self) -> None:
         if not (checkpoints := complete_checkpoints(self.folder)):
             log.info("%s has no checkpoint yet, so the run starts from its beginning", self.folder)
             return
         saved = load_checkpoint(checkpoints[-1], self.policy, self.optimizer)
+        if saved.data_digest != self.progress.data_digest and self._began_without_bodies(saved.data_digest):
+            log.warning("%s: from here on, problems include their bodies and choices", self.recipe.data)
+            saved.data_digest = self.progress.data_digest
         if saved.data_digest != self.progress.data_digest:
             raise UserError(
                 f"{self.recipe.data} holds other problems than when the run began; restore it, or start anew"
@@ -118,33 +147,53 @@ class Trainer:
         self.progress = saved
         log.info("resuming after step %d", saved.step)
 
-    def run(self, metrics_log: MetricsLog | None, stop: threading.Event) -> bool:
-        recipe, progress = self.recipe, self.progress
+    def _log(self, metrics_log: MetricsLog | None) -> None:
+        if metrics_log and self.unlogged:
+            metrics_log.write(self.unlogged)
+        self.unlogged = None
+
+    def _save(self, metrics_log: MetricsLog | None, wait: bool = True) -> None:
+        """With every rollout that was begun, so that a resumed run needs no older weights."""
+        self.progress.queue += self.actor.collect(math.inf, wait)
+        if metrics_log:
+            metrics_log.make_durable()
+        save_checkpoint(self.folder, self.policy, self.optimizer, self.progress)
+
+    def _take_steps(self, metrics_log: MetricsLog | None, stop: threading.Event) -> None:
+        recipe, progress, saved_at = self.recipe, self.progress, time.monotonic()
         if self.benchmarks and progress.step == 0:
-            starting = {"step": 0, **self.evaluate()}
-            if metrics_log:
-                metrics_log.write(starting)
-        quiet = not log.isEnabledFor(logging.INFO)
+            self.unlogged = {"step": 0, **self.evaluate()}
+            self._log(metrics_log)
+        quiet, stopping = not log.isEnabledFor(logging.INFO), False
         with tqdm(initial=progress.step, total=recipe.steps, unit="step", disable=quiet, mininterval=1) as bar:
-            while progress.step < recipe.steps:
+            while progress.step < recipe.steps and not stopping:
                 metrics = self.step()
-                if metrics_log:
-                    metrics_log.write(metrics)
+                self._log(metrics_log)
                 bar.set_postfix({key: metrics[key] for key in ("loss", "reward", "entropy")}, refresh=False)
                 bar.update()
                 self.check(metrics)
-                stopping = any(self.world.gather(stop.is_set())) and progress.step < recipe.steps
-                if (
-                    stopping
-                    or progress.step % (recipe.checkpoint_every or recipe.steps) == 0
-                    or progress.step == recipe.steps
-                ):
-                    if metrics_log:
-                        metrics_log.make_durable()
-                    save_checkpoint(self.folder, self.policy, self.optimizer, progress)
-                if stopping:
-                    log.info("saved step %d and stopped; pass --resume to go on", progress.step)
-                    return False
+                late = 0 < 60 * recipe.checkpoint_minutes < time.monotonic() - saved_at
+                stopping, late = map(any, zip(*self.world.gather((stop.is_set(), late)), strict=True))
+                by_step = (
+                    progress.step == recipe.steps or progress.step % (recipe.checkpoint_every or recipe.steps) == 0
+                )
+                if stopping or late or by_step:
+                    self._save(metrics_log)
+                    saved_at = time.monotonic()
+
+    def run(self, metrics_log: MetricsLog | None, stop: threading.Event) -> bool:
+        recipe, progress = self.recipe, self.progress
+        try:
+            self._take_steps(metrics_log, stop)
+        except SamplerError as error:
+            if progress.step == 0:
+                raise
+            self._log(metrics_log)
+            self._save(metrics_log, wait=False)
+            raise UserError(f"{error}. Step {progress.step} is saved: pass --resume to go on") from None
+        if progress.step < recipe.steps:
+            log.info("saved step %d and stopped; pass --resume to go on", progress.step)
+            return False
         if recipe.gradient == "auto" and metrics_log:
             lines = read_metrics(self.folder / "metrics.jsonl")
             passes = (sum(line.get(f"{mode}_passes", 0) for line in lines) for mode in ("sampled", "exact"))
@@ -192,6 +241,7 @@ def train(recipe: Recipe, world: World, *, resume: bool = False, overwrite: bool
         world.on_first(claim)
         grader = Grader.for_recipe(recipe)
         trainer = Trainer(recipe, world, stack.enter_context(contextlib.closing(grader)))
+        stack.callback(trainer.actor.close)
         if resume:
             trainer.resume()
         stop = stack.enter_context(_stop_requests())

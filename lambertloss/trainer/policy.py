@@ -1,20 +1,23 @@
 """The model being trained: loading, sharding, and scoring packed sequences."""
 
-import importlib.util
+import functools
 import logging
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributed.fsdp import CPUOffloadPolicy, FSDPModule, MixedPrecisionPolicy, OffloadPolicy, fully_shard
 from torch.distributed.tensor import DTensor
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers.utils import is_flash_attn_2_available
 
 from lambertloss.errors import UserError
 from lambertloss.integrations.hf import UnsupportedModelError, fuse_head
 from lambertloss.kernels import choose_backend
 from lambertloss.logprobs import TokenStats
+from lambertloss.trainer import lora
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack, split_by_budget
 from lambertloss.trainer.world import World
@@ -23,11 +26,26 @@ log = logging.getLogger(__name__)
 
 
 def load_pretrained(loader: Any, name: str, **options: Any) -> Any:
+    if Path(name, "run.json").exists():
+        state = "" if Path(name, "model").exists() else " once the run has finished"
+        raise UserError(f"{name} is a run's folder; its trained model is {Path(name, 'model')}{state}")
     try:
         return loader.from_pretrained(name, **options)
     except (OSError, ValueError) as error:
         cause = str(error).strip().splitlines()[0]
         raise UserError(f"model {name} could not be loaded ({cause}); give a Hugging Face folder or Hub id") from None
+
+
+def load_tokenizer(name: str) -> Any:
+    load_pretrained(AutoConfig, name)  # says best what is wrong with the folder as a whole
+    remedy = "save the model's tokenizer there too, with tokenizer.save_pretrained"
+    try:
+        tokenizer = AutoTokenizer.from_pretrained(name)
+    except Exception as error:  # the tokenizers library raises bare ones
+        raise UserError(f"{name} has no usable tokenizer ({str(error).strip().splitlines()[0]}); {remedy}") from None
+    if len(set(tokenizer.get_vocab().values()) - set(tokenizer.all_special_ids)) < 2:  # made from no files at all
+        raise UserError(f"{name} has no tokenizer; {remedy}")
+    return tokenizer
 
 
 def compute_dtype(recipe: Recipe, device_type: str) -> torch.dtype:
@@ -56,38 +74,39 @@ def prepare_for_training(model: Any, recipe: Recipe) -> None:
 
 
 def needs_fsdp(recipe: Recipe, ranks: int, master: torch.dtype, compute: torch.dtype) -> bool:
-    """Mixed precision and offloading go through FSDP on one rank too."""
-    return ranks > 1 or master != compute or recipe.cpu_offload
+    """Mixed precision and offloading go through FSDP on one rank too. PEFT's layers mix precisions themselves."""
+    return ranks > 1 or (master != compute and not recipe.lora_rank) or recipe.cpu_offload
 
 
-def _cast_parameters(module: nn.Module, dtype: torch.dtype) -> None:
+def _cast_parameters(module: nn.Module, master: torch.dtype, frozen: torch.dtype) -> None:
     # Not `module.to`, which would also round buffers such as the rotary frequencies.
     for parameter in module.parameters():
         if not isinstance(parameter, DTensor):
-            parameter.data = parameter.data.to(dtype)
+            parameter.data = parameter.data.to(master if parameter.requires_grad else frozen)
 
 
 class Policy:
     def __init__(self, recipe: Recipe, world: World, *, trainable: bool = True) -> None:
         self.recipe, self.world = recipe, world
         self.dtype = compute_dtype(recipe, world.device.type)
-        self.tokenizer = load_pretrained(AutoTokenizer, recipe.model)
-        flash = world.device.type == "cuda" and self.dtype != torch.float32 and importlib.util.find_spec("flash_attn")
+        self.tokenizer = load_tokenizer(recipe.model)
+        flash = world.device.type == "cuda" and self.dtype != torch.float32 and is_flash_attn_2_available()
         self.attention = "flash_attention_2" if flash else PACKED_SDPA
         # In the files' own dtype the weights are memory-mapped, and so shared by a node's ranks.
         self.model = load_pretrained(
             AutoModelForCausalLM, recipe.model, dtype="auto", attn_implementation=self.attention
         )
+        self.adapter_config = lora.add_adapters(self.model, recipe) if recipe.lora_rank else None
         prepare_for_training(self.model, recipe)
         master = torch.float32 if trainable else self.dtype
         self.sharded = needs_fsdp(recipe, world.size, master, self.dtype)
         if self.sharded:
             self._shard(master)
         else:
-            _cast_parameters(self.model.to(world.device), master)
-        options = {"gradient": recipe.gradient, "eps": recipe.eps, "backend": recipe.backend}
+            _cast_parameters(self.model.to(world.device), master, self.dtype)
+        options: dict[str, Any] = {"gradient": recipe.gradient, "eps": recipe.eps, "backend": recipe.backend}
         try:
-            backend = choose_backend(recipe.backend, world.device.type)
+            backend = choose_backend(recipe.backend, str(world.device))
         except RuntimeError as error:
             raise UserError(str(error)) from None
         try:
@@ -109,7 +128,7 @@ class Policy:
         precision = MixedPrecisionPolicy(param_dtype=self.dtype, reduce_dtype=torch.float32, cast_forward_inputs=False)
         offload = CPUOffloadPolicy(pin_memory=device.type == "cuda") if self.recipe.cpu_offload else OffloadPolicy()
         for module in (*decoder_layers(self.model), self.model):
-            _cast_parameters(module, master)
+            _cast_parameters(module, master, self.dtype)
             fully_shard(module, mesh=mesh, mp_policy=precision, offload_policy=offload)
 
     def _check_packing(self) -> None:
@@ -152,7 +171,13 @@ class Policy:
         return [scores[index] for index in range(len(pairs))]
 
     def load_copy(self) -> Any:
-        return load_pretrained(AutoModelForCausalLM, self.recipe.model, dtype=self.dtype).eval()
+        model = load_pretrained(AutoModelForCausalLM, self.recipe.model, dtype=self.dtype)
+        if self.recipe.lora_rank:
+            lora.add_adapters(model, self.recipe)
+        return model.eval()
+
+    def logprobs_of(self, tokens: list[int]) -> list[float]:
+        return self.score([Pair(tokens[:1], tokens[1:])], temperature=1.0)[0].logprobs.tolist()
 
     def restore_training_mode(self) -> None:
         """After a sampler has borrowed the model."""
@@ -164,8 +189,14 @@ class Policy:
         if isinstance(self.model, FSDPModule):
             self.model.reshard()
 
+    def _whole(self, dtype: torch.dtype, parameter: Tensor) -> Tensor:
+        tensor = parameter.detach().to(self.world.device, dtype)
+        return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
+
     def full_weights(self, dtype: torch.dtype) -> Iterator[tuple[str, Tensor]]:
-        """One whole tensor at a time. All ranks must take them all."""
-        for name, parameter in self.model.named_parameters():
-            tensor = parameter.detach().to(self.world.device, dtype)
-            yield name, tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
+        """One whole tensor at a time, with any adapters merged. All ranks must take them all."""
+        return lora.merged_weights(self.model, functools.partial(self._whole, dtype))
+
+    def trained_weights(self, dtype: torch.dtype) -> Iterator[tuple[str, Tensor]]:
+        """Likewise, but only what is not frozen: with LoRA, the adapters."""
+        return ((name, self._whole(dtype, p)) for name, p in self.model.named_parameters() if p.requires_grad)

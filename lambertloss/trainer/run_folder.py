@@ -10,13 +10,20 @@ from typing import IO, Any
 from lambertloss.errors import UserError
 from lambertloss.moves import current_name
 from lambertloss.trainer.config import Recipe, flag, load_recipe
+from lambertloss.trainer.metrics import read_metrics
 
-FORMAT = 1  # of the folder, its metrics and its checkpoints
-ENTRIES = ("checkpoints", "model", "eval", "tensorboard", "wandb", "metrics.jsonl", "recipe.toml", "run.json")
+# Of the folder, its metrics and its checkpoints. Format 1 is format 2 with no LoRA, no server and fewer recipe keys, so
+# it is read as it is, with those keys at their defaults.
+FORMAT = 2
+ENTRIES = (
+    *("checkpoints", "model", "adapter", "sampler-weights", "eval", "tensorboard", "wandb"),
+    *("metrics.jsonl", "recipe.toml", "run.json"),
+)
 # Any other key would make the queued rollouts or the logged steps mean something else.
 MAY_CHANGE_ON_RESUME = {
     *("output_dir", "steps", "data", "encoding", "backend", "gradient", "eps", "sampler", "sampler_batch"),
-    *("vllm_memory", "grader_workers"),
+    *("vllm_memory", "grader_workers", "sampler_urls", "sampler_folder", "sampler_seconds", "sampler_retries"),
+    *("old_logprobs", "warmup_steps", "decay", "checkpoint_minutes"),
     *("grader_seconds", "learning_rate", "max_grad_norm", "max_skipped_steps", "compute_dtype", "micro_batch_tokens"),
     *("activation_checkpointing", "cpu_offload", "timeout_minutes", "checkpoint_every", "keep_checkpoints", "loggers"),
     *("eval_data", "eval_every", "eval_samples", "eval_temperature"),
@@ -55,8 +62,8 @@ def read_versioned(path: Path) -> dict[str, Any]:
         version = content["format"]
     except (ValueError, KeyError, TypeError):
         raise UserError(f"{path} is damaged; restore it, or remove its folder") from None
-    if version != FORMAT:
-        raise UserError(f"{path} has format {version}, and this lambertloss reads format {FORMAT}; upgrade it")
+    if version not in range(1, FORMAT + 1):
+        raise UserError(f"{path} has format {version}, and this lambertloss reads formats up to {FORMAT}; upgrade it")
     return content
 
 
@@ -66,17 +73,25 @@ def saved_recipe(folder: Path) -> Recipe:
     return load_recipe(folder / "recipe.toml", {})
 
 
+def has_begun(folder: Path) -> bool:
+    """A run that failed before its first step has nothing to lose."""
+    if (folder / "model").exists() or any(folder.glob("checkpoints/step-*")):
+        return True
+    return any(line["step"] > 0 for line in read_metrics(folder / "metrics.jsonl"))
+
+
 def check_usable(recipe: Recipe, *, resume: bool, overwrite: bool) -> None:
     """Writes nothing, so a run that fails to start leaves the folder as it was."""
     folder = Path(recipe.output_dir)
     found = [name for name in ENTRIES if (folder / name).exists()]
     if found and not (folder / "run.json").exists():
         raise UserError(f"{folder} is not a run's folder but holds {found[0]}; choose another --output-dir")
-    if found and not (resume or overwrite):
+    begun = bool(found) and (overwrite or has_begun(folder))
+    if begun and not (resume or overwrite):
         raise UserError(f"{folder} already holds a run; pass --resume or --overwrite, or choose another --output-dir")
     if overwrite and any(Path(recipe.model).resolve().is_relative_to((folder / name).resolve()) for name in ENTRIES):
         raise UserError(f"--overwrite would remove the model {recipe.model}; choose another --output-dir")
-    if resume and (folder / "recipe.toml").exists():
+    if resume and begun and (folder / "recipe.toml").exists():
         for key, was in saved_recipe(folder).model_dump().items():
             same = current_name(recipe.reward) == current_name(was) if key == "reward" else getattr(recipe, key) == was
             if not same and key not in MAY_CHANGE_ON_RESUME:
@@ -99,7 +114,7 @@ def lock(folder: Path) -> IO[str]:
 
 def begin(recipe: Recipe, *, overwrite: bool) -> None:
     folder = Path(recipe.output_dir)
-    for name in ENTRIES if overwrite else ():
+    for name in ENTRIES if overwrite or ((folder / "run.json").exists() and not has_begun(folder)) else ():
         remove(folder / name)
     write_atomically(folder / "run.json", json.dumps({"format": FORMAT}) + "\n")
     write_atomically(folder / "recipe.toml", recipe.to_toml())

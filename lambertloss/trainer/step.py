@@ -29,10 +29,10 @@ class Outcome(NamedTuple):
 
 def make_optimizer(policy: Policy) -> torch.optim.Optimizer:
     recipe, head = policy.recipe, policy.model.get_output_embeddings().weight
-    body = [parameter for parameter in policy.model.parameters() if parameter is not head]
+    body = [parameter for parameter in policy.model.parameters() if parameter.requires_grad and parameter is not head]
     groups: list[dict[str, Any]] = [
         {"params": body},
-        {"params": [head], "eps": recipe.head_adam_eps or recipe.adam_eps},
+        {"params": [head] * head.requires_grad, "eps": recipe.head_adam_eps or recipe.adam_eps},
     ]
     return torch.optim.AdamW(
         groups,

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -20,6 +20,8 @@ class World:
     rank: int
     size: int
     device: torch.device
+    # Run after the last barrier: vLLM takes the default process group down with it.
+    at_exit: list[Callable[[], None]] = field(default_factory=list, compare=False)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -66,8 +68,11 @@ def join_world(timeout_minutes: float = 120) -> Iterator[World]:
     ours = not dist.is_initialized()
     if ours and size > 1:
         dist.init_process_group(_backend(device), timeout=timedelta(minutes=timeout_minutes))
-    yield World(rank, size, device)
+    yield (world := World(rank, size, device))
     # Not after an error: tearing down would wait for ranks that are still in a collective.
     if ours and size > 1:
         dist.barrier()
+    for action in reversed(world.at_exit) if ours else ():
+        action()
+    if ours and size > 1 and dist.is_initialized():
         dist.destroy_process_group()

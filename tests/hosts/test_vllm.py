@@ -1,15 +1,20 @@
 """Real vLLM. Each engine lives in a process of its own."""
 
+import contextlib
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
+import time
 
 import pytest
 from manual import ROOT
 from run_results import flags, steps_of
 from transformers import AutoModelForCausalLM
+
+from lambertloss.cli import main
 
 ENVIRONMENT = os.environ | {
     "VLLM_HOST_IP": "127.0.0.1",
@@ -17,6 +22,7 @@ ENVIRONMENT = os.environ | {
     "PYTHONPATH": str(ROOT / "tests/support"),
 }
 ENVIRONMENT["OMP_NUM_THREADS"] = "1"  # beside other tests, OpenMP's spinning threads slow a tiny model tenfold
+LAUNCHER = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1")
 
 
 def python(*arguments):
@@ -27,20 +33,23 @@ def python(*arguments):
     return done.stdout
 
 
-def test_two_ranks_train_and_vllm_follows_the_exported_model(tiny_task, tmp_path):
-    # With a tied head, which vLLM's own reload leaves stale on a CPU. The demo's is untied.
+def tied_model(tiny_task, tmp_path):
+    """vLLM's own reload leaves a tied head stale on a CPU. The demo's is untied."""
     model = AutoModelForCausalLM.from_pretrained(tiny_task["model"])
     model.config.tie_word_embeddings, model.lm_head.weight = True, model.model.embed_tokens.weight
     model.save_pretrained(shutil.copytree(tiny_task["model"], tmp_path / "tied"))
+    return tmp_path / "tied"
+
+
+def test_two_ranks_train_and_vllm_follows_the_exported_model(tiny_task, tmp_path):
     settings = tiny_task | {
-        "model": tmp_path / "tied",
+        "model": tied_model(tiny_task, tmp_path),
         "sampler": "vllm",
         "output_dir": tmp_path,
         "steps": 7,
         "temperature": 0.7,
     }
-    launcher = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1")
-    python(*launcher, "-m", "lambertloss", "train", *flags(settings))
+    python(*LAUNCHER, "-m", "lambertloss", "train", *flags(settings))
     steps = steps_of(tmp_path)
     assert [line["lag"] for line in steps] == [0, 1, 2, 0, 1, 2, 0]
     assert max(line["mismatch"] for line in steps) < 1e-5 and steps[2]["log_ratio_max"] > 0.01
@@ -53,6 +62,49 @@ def test_the_demo_learns_through_vllm(tmp_path):
     )
     before, after = map(float, re.findall(r"([\d.]+)% (?:before|after)", output))
     assert after > before + 25 and max(line.get("mismatch") or 0 for line in steps_of(tmp_path)) < 1e-4
+
+
+def test_a_sweep_with_and_without_lora_runs_in_one_process(tiny_task, tmp_path):
+    (tmp_path / "s.toml").write_text("[[grid]]\nlora_rank = [0, 4]\nseed = [0, 1]\n")
+    settings = tiny_task | {"sampler": "vllm", "output_dir": tmp_path, "steps": 4, "learning_rate": 5e-3}
+    python("-m", "lambertloss", "sweep", tmp_path / "s.toml", *flags(settings))
+    runs = [steps_of(folder) for folder in tmp_path.glob("lora_rank=*")]
+    assert len(runs) == 4 and all(steps[2]["log_ratio_max"] > 0.01 and steps[3]["mismatch"] < 1e-4 for steps in runs)
+
+
+@contextlib.contextmanager
+def server(settings, log):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, "-m", "lambertloss", "serve", *flags(settings), "--sampler-urls", url]
+    with log.open("w") as file, subprocess.Popen(command, env=ENVIRONMENT, stdout=file, stderr=file) as process:
+        try:
+            deadline = time.monotonic() + 600
+            while "startup complete" not in log.read_text():
+                assert process.poll() is None and time.monotonic() < deadline, log.read_text()[-4000:]
+                time.sleep(1)
+            yield url
+        finally:
+            process.terminate()
+
+
+@pytest.mark.parametrize("lora_rank", [0, 4])
+def test_a_real_server_follows_one_rank_and_then_two(tiny_task, tmp_path, lora_rank):
+    settings = tiny_task | {"model": tied_model(tiny_task, tmp_path), "lora_rank": lora_rank, "temperature": 0.7}
+    with server(settings, tmp_path / "server.log") as url:
+        settings |= {
+            "sampler": "vllm-server",
+            "sampler_urls": [url],
+            "learning_rate": 5e-3,
+            "output_dir": tmp_path / "run",
+        }
+        assert main(["train", *flags(settings | {"lag": 0, "steps": 3, "output_dir": tmp_path / "fresh"})]) == 0
+        assert main(["train", *flags(settings | {"steps": 3})]) == 0
+        python(*LAUNCHER, "-m", "lambertloss", "train", "--resume", *flags(settings))
+    fresh, stale = steps_of(tmp_path / "fresh"), steps_of(tmp_path / "run")
+    assert max(line["mismatch"] for line in fresh) < 1e-4  # at a lag of 0, the trainer can score what the server drew
+    assert [line["lag"] for line in stale] == [0, 1, 2, 3, 2, 3, 2, 3] and stale[3]["log_ratio_max"] > 0.01
 
 
 def check_sync(folder):

@@ -97,12 +97,73 @@ def test_messages_and_named_columns(tmp_path):
         ("a.jsonl", "", "no rows"),
         ("a.parquet", CSV, "not a readable Parquet file"),
         ("a.xlsx", CSV, "unknown kind of file"),
+        ("a.jsonl", JSONL + r'{"problem": "a", "answer": "\frac{1}{2}"}', r"a.jsonl:4: in JSON, \\frac.*twice"),
+        ("a.json", '[\n{"answer": 1,\n"problem": "2 \\times 3"}]', r"a.json:3: in JSON, \\times"),
+        ("a.jsonl", r'{"problem": "If $x \ne 2$", "answer": 1}', r"a.jsonl:1: in JSON, \\ne"),
+        (
+            "a.jsonl",
+            '{"problem": "a", "choices": ["x", "y"], "answer": 1}',
+            "a.jsonl:1: .*position in the column 'choices'",
+        ),
+        ("a.csv", "prompt,reward_model\na,{'ground_truth': exit()}", "a.csv:2: the cell that starts"),
     ],
-    ids=range(17),
+    ids=range(22),
 )
 def test_a_broken_file_gets_its_line_and_cause(tmp_path, name, content, message):
     with pytest.raises(UserError, match=message):
         read(tmp_path, name, content)
+
+
+QUESTION, CHOICES = {"question": "Which?", "answer": "B"}, "Which?\n\n(A) 7\n(B) 12\n(C) 9"
+
+
+@pytest.mark.parametrize(
+    ("row", "text"),
+    [
+        ({"Body": "Ann has 3.", "Question": "How many?", "Answer": 3}, "Ann has 3. How many?"),
+        ({"body": "Ann has 3.", "question": "Ann has 3. How many?", "answer": 3}, "Ann has 3. How many?"),
+        (QUESTION | {"context": "A tale."}, "A tale.\n\nWhich?"),
+        (QUESTION | {"choices": ["7", 12, "9"]}, CHOICES),
+        (QUESTION | {"Options": {"text": ["7", "12", "9"], "label": ["A", "B", "C"]}}, CHOICES),
+        (QUESTION | {"A": "7", "B": "12", "C": "9"}, CHOICES),
+        (QUESTION | {"option_a": "7", "option_b": "12", "option_c": "9"}, CHOICES),
+        (QUESTION | {"options": ["A)7", "B)12"]}, "Which?\n\nA)7\nB)12"),
+        (QUESTION | {"options": "a ) 7 , b ) 12"}, "Which?\n\na ) 7 , b ) 12"),
+        (QUESTION | {"question": CHOICES, "choices": ["7", "12", "9"]}, CHOICES),
+    ],
+)
+def test_a_body_and_choices_join_the_problem_in_every_format(tmp_path, row, text):
+    pq.write_table(pa.Table.from_pylist([json.loads(json.dumps(row), parse_int=str)]), tmp_path / "a.parquet")
+    printed = pq.read_table(tmp_path / "a.parquet").to_pandas().to_csv()  # NumPy arrays, with no commas
+    assert {read(tmp_path, *file)[0][0] for file in (("a.jsonl", json.dumps(row)), ("a.csv", printed))} == {text}
+    assert load_problems(str(tmp_path / "a.parquet"))[0].text == text
+
+
+def test_verls_layout_saved_by_pandas(tmp_path):
+    chat = [{"role": "system", "content": "It's 5} {"}, {"role": "user", "content": 'Is "x" \\frac{1}{2}?\n1 2'}]
+    rows = [{"prompt": chat, "reward_model": {"ground_truth": ["15625", "1/2"], "style": "rule"}}]
+    pa.Table.from_pylist(rows).to_pandas().to_csv(tmp_path / "a.csv")
+    for column in (None, "reward_model.ground_truth"):
+        (problem,) = load_problems(str(tmp_path / "a.csv"), answer_column=column)
+        assert (problem.text, problem.answer, problem.earlier) == (chat[1]["content"], ["15625", "1/2"], (chat[0],))
+
+
+@pytest.mark.parametrize(
+    "text", [r"a\nu = 3\ne) 5\tan x".replace(r"\tan", r"\t"), r"costs $5.\nnot $6\nto", r"\\frac\n\ttop"]
+)
+def test_real_line_breaks_and_tabs_are_no_typing_slip(tmp_path, text):
+    assert read(tmp_path, "a.jsonl", f'{{"problem": "{text}", "answer": 1}}') == [(json.loads(f'"{text}"'), "1")]
+
+
+def test_several_boxes_and_a_prompts_own_format_each_draw_one_warning(tmp_path, smollm2, caplog):
+    asked = "Solve it. The last line of your response should be of the form Answer: $Answer."
+    row = json.dumps({"problem": asked, "solution": r"$x=\boxed{1}$ or $x=\boxed{2}$"})
+    assert read(tmp_path, "a.jsonl", f"{row}\n{row}") == [(asked, "1, 2")] * 2
+    problems = [Problem("a:1", "Express your answer as a fraction.", ("1",)), *[Problem("a:2", asked, ("1",))] * 2]
+    for instruction in ("Box it.", ""):
+        make_prompts("a", problems, AutoTokenizer.from_pretrained(smollm2), Recipe(instruction=instruction))
+    assert caplog.text.count("several boxed answers in 2 solutions") == caplog.text.count("its own answer format") == 1
+    assert "a:2: this prompt asks" in caplog.text
 
 
 def test_the_data_command_reports_what_it_left_out(tmp_path, capsys):
@@ -127,6 +188,13 @@ def test_the_data_command_reports_what_it_left_out(tmp_path, capsys):
 def test_public_files_read_as_they_are(public_data, name, count, first):
     problems = load_problems(str(public_data / name))
     assert (len(problems), problems[0].answer) == (count, first)
+
+
+def test_a_public_set_with_a_few_damaged_problems_is_read_with_a_warning(public_data, tmp_path, caplog):
+    text = (public_data / "deepscaler_2000.jsonl").read_text()
+    assert len(read(tmp_path, "a.jsonl", text)) == 1999 and "a.jsonl:98: in JSON, \\times" in caplog.text
+    with pytest.raises(UserError, match=r"a.jsonl:2001: in JSON, \\frac"):
+        read(tmp_path, "a.jsonl", text + r'{"problem": "Half?", "answer": "\frac{1}{2}"}')
 
 
 def test_prompts(smollm2, caplog):

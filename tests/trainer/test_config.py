@@ -23,8 +23,11 @@ def test_flags_win_and_a_saved_recipe_reads_back(tmp_path):
         ("beta = 0", "beta = 0: Input should be greater than 0"),
         ("beta = nan", "beta = nan"),
         ("steps = true", "steps = True"),
-        ("sampler = 'sglang'", "'transformers' or 'vllm'"),
+        ("sampler = 'sglang'", "'transformers', 'vllm' or 'vllm-server'"),
         ('instruction = "\\boxed{}"', "single quotes"),
+        ('instruction = "\\text{a box}"', "text in instruction.*single quotes"),
+        ("sampler = 'vllm-server'\nold_logprobs = 'recompute'", "cannot be recomputed"),
+        ("sampler_urls = ['localhost:8000']", "must look like http"),
         ("\nsteps = ", "r.toml: not valid TOML"),
     ],
 )

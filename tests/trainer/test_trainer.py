@@ -13,12 +13,15 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import lambertloss as ll
 from lambertloss.cli import main
 from lambertloss.errors import UserError
+from lambertloss.rewards.grader import Grader
 from lambertloss.trainer import evaluation
+from lambertloss.trainer import policy as policy_module
 from lambertloss.trainer.config import Objective, Recipe
-from lambertloss.trainer.loop import train
+from lambertloss.trainer.loop import Trainer, train
 from lambertloss.trainer.packing import Pair
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.step import accumulate_gradients
+from lambertloss.trainer.world import World
 
 
 def logprobs_of(model, prompt, completion):
@@ -171,3 +174,20 @@ def test_a_pretrained_model_agrees_with_the_reference(smollm2, public_data):
     assert loss == pytest.approx(expected.item(), rel=1e-4) and log_ratio.abs().max() > 0.01
     grads = [torch.cat([p.grad.flatten() for p in model.parameters()]) for model in (trainer.policy.model, plain)]
     assert relative_error(*grads) < 1e-3
+
+
+def test_ranks_with_no_prompts_are_named_before_the_model_loads(tiny_task, caplog):
+    with pytest.raises(UserError, match="could not be loaded"):
+        Trainer(Recipe(**tiny_task | {"model": "/nowhere"}), World(0, 5, ALONE.device), Grader())
+    assert "2 of 5 ranks will get no prompts" in caplog.text
+
+
+def test_flash_attention_is_used_only_if_transformers_accepts_the_installed_one(tiny_task, monkeypatch):
+    asked = []
+    monkeypatch.setattr(policy_module, "load_tokenizer", lambda name: None)
+    monkeypatch.setattr(policy_module, "load_pretrained", lambda *_, **options: asked.append(options) or 1 / 0)
+    for accepted in (False, True):
+        monkeypatch.setattr(policy_module, "is_flash_attn_2_available", lambda accepted=accepted: accepted)
+        with pytest.raises(ZeroDivisionError):
+            Policy(Recipe(**tiny_task | {"compute_dtype": "auto"}), World(0, 1, torch.device("cuda")))
+    assert [options["attn_implementation"] for options in asked] == ["lambertloss_packed", "flash_attention_2"]

@@ -1,0 +1,82 @@
+import json
+
+import pytest
+import torch
+
+from lambertloss import kernels
+from lambertloss.cli import main
+from lambertloss.kernels.triton import configs
+from lambertloss.tools import comparisons, timing
+
+CPU = torch.device("cpu")
+pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="breaks and tunes the CPU's kernels")
+
+
+@pytest.fixture(autouse=True)
+def small(monkeypatch, tmp_path):
+    monkeypatch.setattr(comparisons, "CASES", (comparisons.Case(3, 20, 70, options=True),))
+    monkeypatch.setattr(timing, "CPU_SHAPE", (4, 16, 50))
+    monkeypatch.setattr(torch, "compile", lambda function, **_: function)  # the packaging test has the real one
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    configs.tuned.cache_clear()
+    yield
+    configs.tuned.cache_clear()
+
+
+def break_kernel(monkeypatch, backend, damage):
+    module = kernels.load_backend(backend)
+    monkeypatch.setattr(module, "backward", lambda *arguments, real=module.backward: damage(real(*arguments)))
+
+
+@pytest.mark.parametrize("factor", [1, 1.05, torch.nan, None], ids=["whole", "wrong", "nan", "raises"])
+def test_a_broken_kernel_fails_the_check(monkeypatch, tmp_path, capsys, factor):
+    monkeypatch.delenv("TRITON_INTERPRET")
+    break_kernel(monkeypatch, "native", lambda grads: grads._replace(weight=grads.weight * factor))
+    assert main(["check", "--json", str(tmp_path / "r.json")]) == (factor != 1)
+    report, output = json.loads((tmp_path / "r.json").read_text()), capsys.readouterr().out
+    assert report["passed"] == (factor == 1) == ("FAILED" not in output) == ("seconds" in report)
+    assert torch.__version__ in output and {result["backend"][:5] for result in report["comparisons"]} == {
+        "nativ",
+        "torch",
+    }
+    assert all(bool(r["failure"]) == (factor != 1 and "native" in r["backend"]) for r in report["comparisons"])
+
+
+def test_tuning_saves_the_fastest_candidate_that_is_right_and_later_calls_use_it(monkeypatch):
+    options = configs.candidates(CPU)["column_sampler"]
+
+    fewer = {
+        name: some if name in ("projection", "column_sampler") else some[:1]
+        for name, some in configs.candidates(CPU).items()
+    }
+    monkeypatch.setattr(configs, "candidates", lambda _: fewer)
+
+    def position(kernel):
+        return configs.candidates(CPU)[kernel].index(configs.tuned(CPU).get(kernel, configs.candidates(CPU)[kernel][0]))
+
+    # Later candidates are faster, and the column sampler's last is wrong.
+    monkeypatch.setattr(timing, "seconds_of", lambda *_: 99 - sum(map(position, configs.candidates(CPU))))
+    break_kernel(
+        monkeypatch, "triton", lambda g: g._replace(weight=-g.weight) if position("column_sampler") == 2 else g
+    )
+    assert timing.tune(CPU)["file"] == str(configs.tuning_file(CPU))
+    assert configs.launch_config("column_sampler", CPU).items() >= options[1].items()
+    assert configs.matmul_config("projection", CPU, torch.bfloat16, True)["BLOCK_V"] == 64
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: text[:20],
+        lambda text: "[1]",
+        lambda text: text.replace('"format": 1', '"format": 2'),
+        lambda text: text.replace("interpreter", "another GPU"),
+        lambda text: text.replace("512", "513"),
+    ],
+)
+def test_a_damaged_or_foreign_tuning_file_is_named_and_ignored(damage):
+    default, other = configs.candidates(CPU)["sampler"]
+    file = configs.save_tuning(CPU, {"sampler": other})
+    file.write_text(damage(file.read_text()))
+    with pytest.warns(UserWarning, match=f"{file} is damaged or not for this set-up"):
+        assert configs.launch_config("sampler", CPU).items() >= default.items()
