@@ -3,17 +3,19 @@
 
 #include <array>
 #include <mutex>
+#include <stdexcept>
 
 #include "head.h"
 
 class ColumnSampler {
  public:
   ColumnSampler(const Head& head, const Tokens& tokens, const Columns& columns) : tokens_(tokens), columns_(columns) {
+    if (columns.tokens && head.hidden.rows > TOKEN_BITS) throw std::length_error("too many tokens to number");
     for (int draw = 0; columns.tokens && draw < DRAWS; ++draw)
       offsets_[draw] = tokens.gather(columns.offsets + draw * head.hidden.rows, -INF);
   }
 
-  // Ties go to the earlier token, so the order in which tiles arrive does not matter.
+  // The order in which tiles arrive does not matter.
   void absorb(const Tile& tile, int64_t slab_start, int64_t first_token) {
     if (!columns_.tokens) return;
     const std::lock_guard<std::mutex> lock(locks_[tile.row / TILE_ROWS % locks_.size()]);
@@ -23,7 +25,7 @@ class ColumnSampler {
       const float* offsets = offsets_[draw_of(row)].data() + token;
       Slots slots(columns_, row);
       for (int c = 0; c < tile.cols; c += 64) {
-        const Vec floor = splat(std::max(slots.priorities[PARTS - 1][LANES - 1], LOWEST_LOGIT));
+        const Vec floor = splat(std::max(slots.lowest(), LOWEST_LOGIT));
         float priorities[64];
         uint64_t hits = 0;
         for (int lane = 0; lane < std::min(64, tile.cols - c); lane += LANES) {
@@ -33,51 +35,61 @@ class ColumnSampler {
         }
         for (; hits; hits &= hits - 1) {
           const int lane = __builtin_ctzll(hits);
-          slots.insert(priorities[lane], int32_t(tokens_.rows[token + c + lane]));
+          slots.insert(priorities[lane], tokens_.rows[token + c + lane]);
         }
       }
-      slots.write(columns_, row);
+      slots.write();
     }
   }
 
  private:
-  static constexpr int PARTS = COLUMN_SLOTS / LANES;
-
-  // One row's sorted list, in registers.
-  struct Slots {
-    Vec priorities[PARTS];
-    IntVec tokens[PARTS];
-
-    Slots(const Columns& columns, int64_t row) {
+  // One row's sorted list, in registers. A key is the priority as a double, with the token in the 29 bits that a float
+  // leaves empty, so no two keys tie and an insertion is a minimum and a maximum.
+  class Slots {
+   public:
+    Slots(const Columns& columns, int64_t row)
+        : priorities_(columns.priorities + row * COLUMN_SLOTS), tokens_(columns.tokens + row * COLUMN_SLOTS) {
       for (int part = 0; part < PARTS; ++part) {
-        priorities[part] = load(columns.priorities + row * COLUMN_SLOTS + part * LANES);
-        tokens[part] = load<IntVec>(columns.tokens + row * COLUMN_SLOTS + part * LANES);
+        const Keys wide = __builtin_convertvector(load<Floats>(priorities_ + part * WIDTH), Keys);
+        keys_[part] = bits_as<Keys>(bits_as<Longs>(wide) | __builtin_convertvector(load<Ints>(tokens_ + part * WIDTH), Longs));
       }
     }
 
-    void write(const Columns& columns, int64_t row) const {
-      for (int part = 0; part < PARTS; ++part) {
-        store(columns.priorities + row * COLUMN_SLOTS + part * LANES, priorities[part]);
-        store(columns.tokens + row * COLUMN_SLOTS + part * LANES, bits_as<Vec>(tokens[part]));
-      }
-    }
+    float lowest() const { return float(bits_as<double>(bits_as<int64_t>(keys_[PARTS - 1][WIDTH - 1]) & ~TOKEN_BITS)); }
 
-    // With no branch: each slot keeps its entry, takes the new one, or takes that of the slot before it.
-    void insert(float priority, int32_t token) {
-      constexpr std::make_integer_sequence<int, LANES> lanes;
-      const Vec new_priority = splat(priority);
-      const IntVec new_token = token + IntVec{};
-      auto ahead = [&](Vec p, IntVec t) { return (p > new_priority) | ((p == new_priority) & (t < new_token)); };
-#pragma GCC unroll 8
+    void insert(float priority, int64_t token) {
+      const Keys key = bits_as<double>(bits_as<int64_t>(double(priority)) | token) - Keys{};
+#pragma GCC unroll 16
       for (int part = PARTS - 1; part >= 0; --part) {
-        const Vec p = shift_in(part ? priorities[part - 1] : splat(INF), priorities[part], lanes);
-        const IntVec t = shift_in(part ? tokens[part - 1] : IntVec{}, tokens[part], lanes);
-        const IntVec stays = ahead(priorities[part], tokens[part]), follows = ahead(p, t);
-        priorities[part] = stays ? priorities[part] : follows ? new_priority : p;
-        tokens[part] = stays ? tokens[part] : follows ? new_token : t;
+        const Keys before = shift_in<Keys, Longs>(part ? keys_[part - 1] : key, keys_[part], std::make_integer_sequence<int, WIDTH>());
+        const Keys moved = before < key ? before : key;
+        keys_[part] = keys_[part] > moved ? keys_[part] : moved;
       }
     }
+
+    void write() const {
+      for (int part = 0; part < PARTS; ++part) {
+        const Longs bits = bits_as<Longs>(keys_[part]);
+        const Floats priorities = __builtin_convertvector(bits_as<Keys>(bits & ~TOKEN_BITS), Floats);
+        const Ints tokens = __builtin_convertvector(bits & TOKEN_BITS, Ints);
+        std::memcpy(priorities_ + part * WIDTH, &priorities, sizeof priorities);
+        std::memcpy(tokens_ + part * WIDTH, &tokens, sizeof tokens);
+      }
+    }
+
+   private:
+    static constexpr int WIDTH = LANES / 2, PARTS = COLUMN_SLOTS / WIDTH;
+    typedef double Keys __attribute__((vector_size(8 * WIDTH)));
+    typedef int64_t Longs __attribute__((vector_size(8 * WIDTH)));
+    typedef float Floats __attribute__((vector_size(4 * WIDTH)));
+    typedef int32_t Ints __attribute__((vector_size(4 * WIDTH)));
+
+    float* priorities_;
+    int32_t* tokens_;
+    Keys keys_[PARTS];
   };
+
+  static constexpr int64_t TOKEN_BITS = (1 << 29) - 1;
 
   const Tokens& tokens_;
   const Columns& columns_;

@@ -101,26 +101,31 @@ class TermsByRow {
     each_entry([&](int64_t row, Entry entry) { sorted_.get()[starts_[row + 1]++] = entry; });
   }
 
-  void append(int64_t row, std::vector<Term>& terms) const {
+  int64_t most_terms(int64_t first, int64_t rows) const {
+    return starts_[first + rows] - starts_[first] + rows * COLUMN_SLOTS;
+  }
+
+  // Returns the end of what it wrote.
+  Term* write(int64_t row, Term* terms) const {
     const float *priorities = columns_.priorities + row * COLUMN_SLOTS, *offsets = columns_.offsets + draw_of(row) * n_;
     const float last_in = priorities[COLUMN_SLOTS - 2], first_out = priorities[COLUMN_SLOTS - 1];
     for (int64_t i = starts_[row]; i < starts_[row + 1]; ++i) {
       const auto [token, logit] = sorted_.get()[i];
       if (token < 0) {
-        terms.push_back({~token, entries_.target(~token)});
+        *terms++ = {~token, entries_.target(~token)};
         continue;
       }
       // What the token had to beat, which does not depend on its own draw.
       const float rival = logit + offsets[token] > (last_in + first_out) / 2 ? first_out : last_in;
       if (!(columns_.split[token] > rival))
-        terms.push_back({token, entries_.other(token, logit, sample_.log_threshold[token])});
+        *terms++ = {token, entries_.other(token, logit, sample_.log_threshold[token])};
     }
     for (int slot = 0; slot < COLUMN_SLOTS - 1 && priorities[slot] > -INF; ++slot) {
       const int32_t token = columns_.tokens[row * COLUMN_SLOTS + slot];
       if (columns_.split[token] > first_out)
-        terms.push_back(
-            {token, entries_.other(token, priorities[slot] - offsets[token], columns_.proxy[token] + first_out)});
+        *terms++ = {token, entries_.other(token, priorities[slot] - offsets[token], columns_.proxy[token] + first_out)};
     }
+    return terms;
   }
 
  private:
@@ -151,8 +156,7 @@ class Slices {
       for (const int64_t token : tokens.rows) {
         const T* from = data + token * hidden.row_stride + slice * WIDTH * hidden.col_stride;
         T* to = data_.get() + (slice * n_ + token) * WIDTH;
-        for (int64_t c = 0; c < count; ++c) to[c] = from[c * hidden.col_stride];
-        std::fill(to + count, to + WIDTH, T(0.f));
+        for (int c = 0; c < WIDTH; ++c) to[place(c)] = c < count ? from[c * hidden.col_stride] : T(0.f);
       }
     });
   }
@@ -162,12 +166,20 @@ class Slices {
     for (const T* slice = data_.get() + col * n_; terms < end; ++terms) {
       const T *row = slice + int64_t(terms->row) * WIDTH, *later = slice + int64_t(terms[AHEAD].row) * WIDTH;
       for (int i = 0; i < WIDTH; i += 64 / sizeof(T)) __builtin_prefetch(later + i);
-      for (int i = 0; i < SUMS; ++i) sums[i] += terms->factor * widen(row + i * LANES);
+      for (int i = 0; i < SUMS; i += 2) {
+        const Bits pairs = load<Bits>(row + i * LANES);
+        sums[i] += terms->factor * (PAIRED ? bits_as<Vec>(pairs << 16) : widen(row + i * LANES));
+        sums[i + 1] += terms->factor * (PAIRED ? bits_as<Vec>(pairs & 0xffff0000) : widen(row + (i + 1) * LANES));
+      }
     }
     for (int i = 0; i < SUMS; ++i) store(out + i * LANES, sums[i]);
   }
 
  private:
+  // Two vectors of bfloat16 share their words, so that each takes one operation to widen.
+  static constexpr bool PAIRED = std::is_same_v<T, BFloat16>;
+  static int place(int c) { return PAIRED ? c / (2 * LANES) * (2 * LANES) + c % LANES * 2 + c / LANES % 2 : c; }
+
   const int64_t n_;
   Buffer<T> data_;
 };
@@ -182,21 +194,19 @@ void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens
   team.run(ceil_div(head.weight.rows, ROWS_PER_TASK), [&](int64_t task, int thread) {
     const int64_t first = task * ROWS_PER_TASK, rows = std::min(ROWS_PER_TASK, head.weight.rows - first);
     std::vector<Term>& terms = scratch[thread];
-    terms.clear();
-    size_t starts[ROWS_PER_TASK + 1] = {};
+    terms.resize(std::max<size_t>(terms.size(), by_row.most_terms(first, rows) + Slices<T>::AHEAD));
+    Term* starts[ROWS_PER_TASK + 1] = {terms.data()};
     for (int64_t r = 0; r < rows; ++r) {
-      by_row.append(first + r, terms);
-      starts[r + 1] = terms.size();
+      starts[r + 1] = by_row.write(first + r, starts[r]);
       if (grads.bias)
-        grads.bias[first + r] = float(std::accumulate(terms.begin() + starts[r], terms.end(), 0.,
-                                                      [](double sum, Term term) { return sum + term.factor; }));
+        grads.bias[first + r] =
+            float(std::accumulate(starts[r], starts[r + 1], 0., [](double sum, Term term) { return sum + term.factor; }));
     }
-    terms.resize(terms.size() + Slices<T>::AHEAD);
     for (int64_t col = 0; grads.weight.data && col < head.weight.cols; col += WIDTH)
       for (int64_t r = 0; r < rows; ++r) {
         alignas(64) float sums[WIDTH];
         prefetch_row(grads.weight, first + r + 2, col, WIDTH);
-        slices.sum(col, terms.data() + starts[r], terms.data() + starts[r + 1], sums);
+        slices.sum(col, starts[r], starts[r + 1], sums);
         write_row(grads.weight, first + r, col, std::min(WIDTH, head.weight.cols - col), sums);
       }
   });

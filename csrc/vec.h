@@ -78,12 +78,12 @@ inline Vec zip(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
 }
 
 // The last lane of `before`, then all but the last of `x`.
-template <class V, int... LANE>
+template <class V, class Indices, int... LANE>
 inline V shift_in(V before, V x, std::integer_sequence<int, LANE...>) {
 #if defined(__clang__)
-  return __builtin_shufflevector(before, x, (LANES - 1 + LANE)...);
+  return __builtin_shufflevector(before, x, (sizeof...(LANE) - 1 + LANE)...);
 #else
-  return __builtin_shuffle(before, x, IntVec{(LANES - 1 + LANE)...});
+  return __builtin_shuffle(before, x, Indices{(sizeof...(LANE) - 1 + LANE)...});
 #endif
 }
 

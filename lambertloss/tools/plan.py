@@ -4,6 +4,7 @@ Activations come from tracing the trainer's own forward and backward pass on fak
 state and FSDP's buffers are counted.
 """
 
+import copy
 import weakref
 from typing import Any, NamedTuple
 
@@ -63,6 +64,14 @@ def _config(name: str) -> Any:
     )
 
 
+def _with_fake_tensors(model: Any) -> Any:
+    fakes: dict[int, Any] = {id(b): torch.empty(b.shape, dtype=b.dtype) for b in model.buffers()}
+    fakes |= {
+        id(p): torch.nn.Parameter(torch.empty(p.shape, dtype=p.dtype), p.requires_grad) for p in model.parameters()
+    }
+    return copy.deepcopy(model, fakes)
+
+
 def _activations(model: Any, pairs: list[Pair], *, fused: bool) -> int:
     """The peak of one pass, with the embeddings' and head's gradients but without the layers'."""
     inputs, _ = pack(pairs, torch.device("cpu"))
@@ -87,10 +96,12 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     count = -(-scored // recipe.max_new_tokens)
     pairs = [Pair([0] * ((room - scored) // count + 1), [0] * (scored // count))] * count
 
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with torch.device("meta"):  # PEFT cannot move fake tensors
         model = AutoModelForCausalLM.from_config(config, dtype=dtype, attn_implementation=PACKED_SDPA)
         if recipe.lora_rank:
             add_adapters(model, recipe)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        model = _with_fake_tensors(model)
         prepare_for_training(model, recipe)
         fuse_head(model, gradient=recipe.gradient, eps=recipe.eps, backend="torch")
         layers = [list(layer.parameters()) for layer in decoder_layers(model)]
