@@ -78,7 +78,8 @@ def test_a_run_that_was_stopped_mid_window_resumes_to_the_same_losses(release, t
 def test_a_released_run_goes_on_where_its_files_are_now_read_more_fully(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy"))
     rows = (json.loads(line) for line in (release / "problems.jsonl").read_text().splitlines())
-    (tmp_path / "copy/problems.jsonl").write_text("".join(json.dumps(row | {"body": "= ="}) + "\n" for row in rows))
+    rows = (row | {"body": "= =", "answer": rf"\boxed{{0}} or \boxed{{{row['answer']}}}"} for row in rows)
+    (tmp_path / "copy/problems.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     assert main(["train", "--output-dir", "run", "--resume"]) == 0
-    assert "problems include their bodies" in capsys.readouterr().err
+    assert "read with its bodies" in capsys.readouterr().err
     assert json.loads((tmp_path / "copy/run/run.json").read_text()) == {"format": FORMAT}

@@ -112,7 +112,8 @@ class _FusedForward(Forward):
 
     def _start(self, targets: Tensor, options: dict[str, Any], kwargs: dict[str, Any]) -> HeadCall:
         temperature = kwargs.get("temperature")
-        if torch.is_tensor(temperature) and temperature.itemsize == 2 and torch.distributed.is_initialized():
+        under_fsdp = getattr(self.module(), "_is_fsdp_managed_module", False)
+        if under_fsdp and torch.is_tensor(temperature) and temperature.itemsize == 2:
             remedy = "pass a number, or set cast_forward_inputs=False in the MixedPrecisionPolicy"
             raise UnsupportedModelError(self.module(), f"FSDP has rounded temperature to {temperature.dtype}; {remedy}")
         given = {name: kwargs.pop(name) for name in (*OPTIONS, "support") if name in kwargs}

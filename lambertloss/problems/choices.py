@@ -8,8 +8,8 @@ from lambertloss.errors import UserError
 from lambertloss.problems.cells import nested_value
 from lambertloss.problems.rows import Row, column_key
 
-CHOICE_COLUMNS = ("choices", "options", "answer_choices", "answer_options", "candidates")
-_ONE_CHOICE = re.compile(r"(?:(?:option|choice|op|answer)_?)?([a-j])|(?:option|choice)_?(\d)")
+CHOICE_COLUMNS = ("choices", "options", "answer_choices", "answer_options")
+_ONE_CHOICE = re.compile(r"([A-J])|(?i:(?:option|choice|op|answer)[ _-]?([a-j])|(?:option|choice)[ _-]?(\d))")
 _LABELLED = re.compile(r"\s*\(?([A-Ja-j])\s*[).:]")
 
 
@@ -21,7 +21,7 @@ def _listed(row: Row, column: str, value: Any) -> dict[str, Any]:
         value = {item["label"]: item["text"] for item in value}
     if isinstance(value, list) and len(value) <= 26:
         value = dict(zip(string.ascii_uppercase, value, strict=False))
-    if not isinstance(value, dict) or any(isinstance(item, (dict, list)) for item in value.values()):
+    if not isinstance(value, dict) or any(len(str(k)) > 2 or isinstance(v, (dict, list)) for k, v in value.items()):
         raise UserError(f"{row.place}: the column {column!r} is no plain list of choices; write them into the problem")
     return {label: str(item).strip() for label, item in value.items() if item not in (None, "")}
 
@@ -34,7 +34,7 @@ def _found(row: Row) -> tuple[str, Any]:
     apart = {
         match.group(match.lastindex or 0).upper(): name
         for name in row.fields
-        if (match := _ONE_CHOICE.fullmatch(column_key(name)))
+        if (match := _ONE_CHOICE.fullmatch(name.strip()))
     }
     if (
         {"A", "B", "C"} <= apart.keys()

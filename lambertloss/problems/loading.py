@@ -4,6 +4,7 @@ import functools
 import logging
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from lambertloss.problems.text_files import is_utf8
 from lambertloss.rewards.answers import has_several_boxes, stated_answer
 
 log = logging.getLogger(__name__)
+Finder = Callable[[str], str | None]
 
 # In order of preference.
 PROBLEM_COLUMNS = ("problem", "question", "prompt", "messages", "query", "input", "instruction")
@@ -63,16 +65,16 @@ def _text(value: str) -> str:
     return value.replace("\r\n", "\n").strip()
 
 
-def answers_of(row: Row, value: Any, *, worked: bool = False) -> tuple[str, ...]:
+def answers_of(row: Row, value: Any, *, worked: bool = False, stated: Finder = stated_answer) -> tuple[str, ...]:
     """`worked`: the value is a whole solution, which is no answer unless it marks one or is a single term."""
     if isinstance(value, str) and _PRINTED_OBJECT.match(value) and "ground_truth" in value:
         value = nested_value(row, value)
     if isinstance(value, dict):
         if (truth := field(row._replace(fields=value), "ground_truth")) is None and "ground_truth" not in value:
             raise UserError(f"{row.place}: the answer is an object; name its field, as in --answer-column a.b")
-        return answers_of(row, truth)
+        return answers_of(row, truth, stated=stated)
     if isinstance(value, list):
-        return tuple(answer for item in value for answer in answers_of(row, item, worked=worked))
+        return tuple(answer for item in value for answer in answers_of(row, item, worked=worked, stated=stated))
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ()
     if isinstance(value, (float, Number)):
@@ -81,7 +83,7 @@ def answers_of(row: Row, value: Any, *, worked: bool = False) -> tuple[str, ...]
     if row.decimal_commas and re.fullmatch(r"-?\d+,\d+", text):
         remedy = "write a decimal with a point, thousands with no mark, and a list with a space after each comma"
         raise UserError(f"{row.place}: the answer {text} is ambiguous in a file with semicolons; {remedy}")
-    answer = stated_answer(text) or ("" if worked and re.search(r"\s", text) else text)
+    answer = stated(text) or ("" if worked and re.search(r"\s", text) else text)
     return (answer,) if answer else ()
 
 
@@ -143,11 +145,13 @@ def load_problems(
     encoding: str | None = None,
     or_usual: bool = False,
     joined: bool = True,
+    stated: Finder = stated_answer,
 ) -> list[Problem]:
     """The problems of a file or Hub set. Rows that are left out are counted in the log.
 
     `or_usual`: the names and the encoding were given for another file, so they apply only where they fit.
     `joined`: a body and choices become part of the problem.
+    `stated`: finds the answer in a worked solution.
     """
     problem_columns = (problem_column, *PROBLEM_COLUMNS * or_usual) if problem_column else PROBLEM_COLUMNS
     answer_columns = (answer_column, *ANSWER_COLUMNS * or_usual) if answer_column else ANSWER_COLUMNS
@@ -171,7 +175,10 @@ def load_problems(
             raise UserError(f"{row.place}: both instruction and input could be the problem; name --problem-column")
         # Only a worked solution may stand in for an empty answer: another column could mean something else.
         columns = given[:1] + [name for name in given[1:] if name == "solution"]
-        found = ((name, answers_of(row, _answer_cell(row, name), worked=name in SOLUTION_COLUMNS)) for name in columns)
+        found = (
+            (name, answers_of(row, _answer_cell(row, name), worked=name in SOLUTION_COLUMNS, stated=stated))
+            for name in columns
+        )
         column, answers = next((pair for pair in found if pair[1]), (None, ()))
         if text and answers:
             text, parts = _whole_problem(row, text, answers, asked[0]) if joined else (text, asked)

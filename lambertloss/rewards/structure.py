@@ -78,7 +78,10 @@ def _single(text: str) -> Node:
         return Node("ratio", layout_free(text), tuple(parts), unit)
     if text.endswith(r"\%"):
         return Node("percent", text[:-2], unit=unit)
-    if any(_is_word(letters) and len(letters) > 3 for letters in re.findall(r"(?<![\\a-zA-Z{\x01])[a-z]+", text)):
+    runs = re.findall(rf"(?<![\\a-zA-Z{{{UPRIGHT}])(?<!_\{{ )({UPRIGHT}?)([a-zA-Z]+)", text)
+    if any(
+        _is_word(letters) and (upright or (len(letters) > 3 and letters[1:].islower())) for upright, letters in runs
+    ):
         return Node("word", layout_free(text), unit=unit)  # prose, which is no product of its letters
     return Node("value", text, unit=unit)
 

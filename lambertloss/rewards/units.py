@@ -21,13 +21,15 @@ _NAMES = {
     **dict.fromkeys(("eV", "keV", "MeV", "kJ", "kW", "kWh", "kPa", "kHz", "MHz", "GHz", "atm", "AU", "pc", "dB"), ""),
 }
 _UNITS = {name: unit for unit, names in _NAMES.items() for name in (unit, *names.split())}
-_UNSPACED = ("cm", "km", "kg", "ft", "am", "pm")  # any other letters that touch a number are variables
+# Outside \text, other short runs of letters are variables: 2 mg and 3t.
+_UNSPACED = ("cm", "km", "kg", "ft")
+_SPACED = re.compile(r"[a-zA-Z]{3,}|mm|in|mi|yd|lb|oz|hr|sq|mL|Hz|eV|Pa|kJ|kW|[apAP][mM]")
 _POWERS = {"square": 2, "sq": 2, "cubic": 3}
 MAGNITUDES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "million": 10**6, "billion": 10**9, "trillion": 10**12}
 # Anything can be counted, so a plural passes as a unit, unless it is one of these or follows one.
 _NO_NOUN = re.compile(
     r"\w*(?:illion|teen|ty)s?|\w+(?:ths|ss)(?<!months)(?<!paths)|(?:dozen|hundred|thousand|lakh|crore|ten|two|three"
-    r"|four|five|six|seven|eight|nine|third|quarter|halve|half|pi|square|cube|root|factorial|percent|radical|double)s?"
+    r"|four|five|six|seven|eight|nine|third|quarter|halve|half|pi|square|cube|root|factorial|percent|radical|double)(?:e?s)?"
     r"|\w+ed|\w+ly|is|was|as|has|does|yes|plus|minus|versus|perhaps|thus|this|its|always|sometimes|upwards|others"
     r"|onwards|or|and|not|no|to|of|the|a|an|at|if|but|over|under|than|maybe|about|negative|times"
 )
@@ -70,6 +72,9 @@ def split_unit(text: str) -> tuple[str, str | None]:
     """The value, and its unit if it has one. A magnitude such as "million" goes into the value."""
     text = re.sub(rf"{UPRIGHT}?\b([ap])\. ?m\b\.?", r"\1m", text, flags=re.IGNORECASE)
     text = re.sub(rf"\s*{UPRIGHT}?\bper ?cent$", r"\\%", text)
+    text = re.sub(rf"(?<=\d)(?:\^\{{)? {UPRIGHT}(?:st|nd|rd|th)(?: \}})?$", "", text)
+    if (aside := re.fullmatch(r"(.*\d) \(([a-z ]{3,})\)", text)) and _unit(aside.group(2)):
+        text = " ".join(aside.groups())
     text, unit = re.sub(r"(?<=[\d}]) \\Omega$", " ohm", text), None
     if money := re.fullmatch(r"(-?)\s*\\\$\s*(.+)", text):
         text, unit = money.group(1) + money.group(2), "dollar"
@@ -82,7 +87,7 @@ def split_unit(text: str) -> tuple[str, str | None]:
         if not _TAIL.fullmatch(tail) or not (found := _unit(tail)):
             continue
         first = re.findall("[a-zA-Z]+", tail)[0]
-        spaced_word = tail.startswith(" ") and len(first) > 1 and first not in ("mg", "nm", "cs", "kl", "ml")
+        spaced_word = (tail.startswith(" ") or ":" in text) and _SPACED.fullmatch(first)
         if UPRIGHT in tail or spaced_word or first in _UNSPACED or re.fullmatch(r" k?m/[sh](\^.*)?", tail):
             if unit in (None, found):
                 return text[: start.end()], found

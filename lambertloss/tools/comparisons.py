@@ -14,8 +14,8 @@ from lambertloss import reference
 from lambertloss.kernels import BACKENDS, choose_backend, native
 from lambertloss.losses import fused_regression_loss
 
-VALUE_TOLERANCE = 1e-4  # in nats
-GRADIENT_TOLERANCE = {torch.float32: 1e-4, torch.float16: 2e-3, torch.bfloat16: 1e-2}  # relative L2
+VALUE_TOLERANCE = 5e-4  # in nats, at logits up to about 40; tensor cores cut their sums short rather than round
+GRADIENT_TOLERANCE = {torch.float32: 5e-4, torch.float16: 2e-3, torch.bfloat16: 1e-2}  # relative L2
 SAMPLING_NOISE = 0.02
 
 
@@ -49,15 +49,16 @@ def random_head(tokens: int, hidden_size: int, vocab: int, dtype: torch.dtype, d
 
 
 def _errors(case: Case, dtype: torch.dtype, device: torch.device, **method: str) -> tuple[float, float]:
-    torch.manual_seed(0)
-    hidden, weight, targets = random_head(2 * case.tokens, case.hidden_size, case.vocab, dtype, device)
+    torch.manual_seed(0)  # and drawn on the CPU, so that every device gets the same numbers
+    head = random_head(2 * case.tokens, case.hidden_size, case.vocab, dtype, torch.device("cpu"))
+    hidden, weight, targets = (part.to(device) for part in head)
     shape, options = (2, case.tokens), dict[str, Any]()
     leaves = [hidden.view(*shape, -1), weight.T.contiguous().T if case.transposed else weight]
     if case.options:
-        options = {"logit_scale": 0.5, "softcap": 30.0, "temperature": torch.rand(shape, device=device) + 0.5}
-        options["mask"] = torch.rand(shape, device=device) > 0.2
-        leaves.append(torch.randn(case.vocab, device=device))
-    old, advantages, *upstream = (torch.randn(size, device=device) for size in (shape, 2, shape, shape))
+        options = {"logit_scale": 0.5, "softcap": 30.0, "temperature": torch.rand(shape).to(device) + 0.5}
+        options["mask"] = torch.rand(shape).to(device) > 0.2
+        leaves.append(torch.randn(case.vocab).to(device))
+    old, advantages, *upstream = (torch.randn(size).to(device) for size in (shape, 2, shape, shape))
 
     def run(function: Any, inputs: list[Tensor], **method: str) -> tuple[list[Tensor], tuple[Tensor, ...]]:
         inputs = [leaf.detach().requires_grad_() for leaf in inputs]

@@ -101,7 +101,9 @@ class Recipe(BaseModel):
         [], description="names of linear layers, such as q_proj; by default all but the head"
     )
 
-    compute_dtype: Literal["auto", "bfloat16", "float32"] = Field("auto", description="auto: bfloat16 on GPUs only")
+    compute_dtype: Literal["auto", "bfloat16", "float32"] = Field(
+        "auto", description="auto: bfloat16 on GPUs that have it"
+    )
     micro_batch_tokens: int = Field(
         4096, ge=1, description="the token budget of a forward pass; one sequence may exceed it"
     )

@@ -1,7 +1,6 @@
 """The training loop."""
 
 import contextlib
-import hashlib
 import importlib.util
 import logging
 import math
@@ -10,15 +9,13 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from lambertloss.errors import UserError
 from lambertloss.memory import peak_memory, reset_peak_memory
-from lambertloss.problems.loading import Problem, load_problems
-from lambertloss.problems.prompts import Prompt, make_prompts
+from lambertloss.problems.prompts import make_prompts
 from lambertloss.rewards.grader import Grader
 from lambertloss.sampling import SamplerError
 from lambertloss.trainer import run_folder
@@ -30,6 +27,7 @@ from lambertloss.trainer.checkpoints import (
     save_checkpoint,
 )
 from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.data_digest import digest_of, format_1_digest, training_problems
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
 from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog, read_metrics
 from lambertloss.trainer.overlap import make_actor
@@ -41,16 +39,10 @@ from lambertloss.trainer.world import World
 log = logging.getLogger(__name__)
 
 
-def _digest(prompts: list[Prompt]) -> str:
-    return hashlib.sha256(
-        repr([(prompt.problem.text, prompt.problem.answers) for prompt in prompts]).encode()
-    ).hexdigest()
-
-
 class Trainer:
     def __init__(self, recipe: Recipe, world: World, grader: Grader) -> None:
         self.recipe, self.world, self.folder = recipe, world, Path(recipe.output_dir)
-        problems, benchmarks = self._load_problems(), load_benchmarks(recipe)
+        problems, benchmarks = training_problems(recipe), load_benchmarks(recipe)
         if (idle := world.size - recipe.prompts_per_step) > 0:
             log.warning(
                 "%d of %d ranks will get no prompts; raise --prompts-per-step to %d", idle, world.size, world.size
@@ -59,12 +51,8 @@ class Trainer:
         self.data = make_prompts(recipe.data, problems, self.policy.tokenizer, recipe)
         self.benchmarks = benchmark_prompts(benchmarks, self.policy)
         self.actor, self.optimizer = make_actor(self.policy, grader), make_optimizer(self.policy)
-        self.progress, self.warned = Progress(_digest(self.data)), set[str]()
+        self.progress, self.warned = Progress(digest_of(self.data)), set[str]()
         self.unlogged: Metrics | None = None
-
-    def _load_problems(self, joined: bool = True) -> list[Problem]:
-        columns: dict[str, Any] = self.recipe.model_dump(include={"problem_column", "answer_column", "encoding"})
-        return load_problems(self.recipe.data, joined=joined, **columns)
 
     def step(self) -> Metrics:
         recipe, progress, watch = self.recipe, self.progress, self.actor.watch
@@ -125,23 +113,17 @@ class Trainer:
                 f"{metrics['step']}; check the rewards' scale, or resume with a lower --learning-rate"
             )
 
-    def _began_without_bodies(self, digest: str) -> bool:
-        """As a run of format 1 did."""
-        bare = make_prompts(self.recipe.data, self._load_problems(joined=False), self.policy.tokenizer, self.recipe)
-        return digest == _digest(bare)
-
     def resume(self) -> None:
         if not (checkpoints := complete_checkpoints(self.folder)):
             log.info("%s has no checkpoint yet, so the run starts from its beginning", self.folder)
             return
         saved = load_checkpoint(checkpoints[-1], self.policy, self.optimizer)
-        if saved.data_digest != self.progress.data_digest and self._began_without_bodies(saved.data_digest):
-            log.warning("%s: from here on, problems include their bodies and choices", self.recipe.data)
-            saved.data_digest = self.progress.data_digest
         if saved.data_digest != self.progress.data_digest:
-            raise UserError(
-                f"{self.recipe.data} holds other problems than when the run began; restore it, or start anew"
-            )
+            if saved.data_digest != format_1_digest(self.recipe, self.policy.tokenizer):
+                cause = f"{self.recipe.data} holds other problems than when the run began"
+                raise UserError(f"{cause}; restore it, or start anew")
+            log.warning("%s: from here on, it is read with its bodies, choices and whole answers", self.recipe.data)
+            saved.data_digest = self.progress.data_digest
         if saved.step > self.recipe.steps:
             raise UserError(f"{self.folder} is already at step {saved.step}; raise --steps")
         self.progress = saved

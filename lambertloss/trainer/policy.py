@@ -50,7 +50,8 @@ def load_tokenizer(name: str) -> Any:
 
 def compute_dtype(recipe: Recipe, device_type: str) -> torch.dtype:
     if recipe.compute_dtype == "auto":
-        return torch.bfloat16 if device_type == "cuda" else torch.float32
+        too_old = torch.cuda.is_available() and not torch.cuda.is_bf16_supported(including_emulation=False)
+        return torch.bfloat16 if device_type == "cuda" and not too_old else torch.float32
     return getattr(torch, recipe.compute_dtype)
 
 

@@ -177,6 +177,15 @@ def test_accelerates_wrappers_come_off_and_leave_the_fused_head(fuse_first):
     assert_scores_like(model, original)
 
 
+@pytest.mark.slow
+def test_a_whole_compiled_model_scores_alike_and_needs_no_graph_break_without_targets():
+    original = tiny("gemma2", final_logit_softcapping=2.0)
+    model = fuse_head(copy.deepcopy(original))
+    whole = torch.compile(model, backend="aot_eager", fullgraph=True)
+    torch.testing.assert_close(whole(input_ids=IDS, use_cache=False).logits, original(input_ids=IDS).logits)
+    assert_scores_like(torch.compile(model, backend="aot_eager"), torch.compile(original, backend="eager"))
+
+
 def test_threads_share_a_model_and_deleting_it_frees_it_at_once():
     model = fuse_head(tiny("llama"), labels=True)
     expected = own_logprobs(model, IDS, TARGETS)

@@ -126,6 +126,7 @@ QUESTION, CHOICES = {"question": "Which?", "answer": "B"}, "Which?\n\n(A) 7\n(B)
         (QUESTION | {"choices": ["7", 12, "9"]}, CHOICES),
         (QUESTION | {"Options": {"text": ["7", "12", "9"], "label": ["A", "B", "C"]}}, CHOICES),
         (QUESTION | {"A": "7", "B": "12", "C": "9"}, CHOICES),
+        (QUESTION | {"a": "7", "b": "12", "c": "9"}, "Which?"),
         (QUESTION | {"option_a": "7", "option_b": "12", "option_c": "9"}, CHOICES),
         (QUESTION | {"options": ["A)7", "B)12"]}, "Which?\n\nA)7\nB)12"),
         (QUESTION | {"options": "a ) 7 , b ) 12"}, "Which?\n\na ) 7 , b ) 12"),

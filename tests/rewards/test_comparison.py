@@ -25,6 +25,7 @@ x<1 \text{ or } x>2 ~ x<1 \text{ and } x>2 ;; MR=MC ~ MC ;; 1200 ~ (1,200) ;; 1 
 2005.5 ~ 2005.6 ;; \frac{4011}{2} ~ 2005.6 ;; 3.14159 ~ 3.14158 ;; \pi ~ 3.14162 ;; 5 ~ 5.00001 ;; 1.23456e7 ~ 1.23457e7
 (1, 2005.5) ~ (1, 2005.6) ;; 2005.5x ~ 2005.6x ;; \frac10 ~ \frac20 ;; 2^{200}+\sqrt2 ~ 2^{200}+\sqrt3 ;; |x| ~ x
 B ~ (A) 12 ;; 12 ~ (B) 13 ;; B ~ (B) (C) ;; B ~ (B) \text{ or } (C) ;; B ~ (B) 12 (C) 13 ;; (B) 12 ~ (B) 13 ;; 0.3 ~ 0.\overline{3}
+2 ~ 2am ;; 3 ~ 3 ms ;; 5\text{ cat} ~ 5\text{ act} ;; 5 ~ 5 (sixes) ;; 5 ~ 5 (abc) ;; 2 ~ 2nd
 0 ~ \emptyset ;; 5 ~ 5! ;; 5 ~ -5 ;; 5 ~ \text{} ;; 25\% ~ 0.25\% ;; \infty ~ -\infty ;; 5 ~ 5\ldots ;; 23 ~ 2\mathbf{3}x
 """
 RIGHT = r"""
@@ -43,6 +44,7 @@ x=3, y=1 ~ (3,1) ;; x=3, y=1 ~ y=1, x=3 ;; (3,1) ~ x=3 \text{ and } y=1 ;; (3,1)
 1,2 ~ x=2 \text{ or } x=1 ;; -3,3 ~ \pm 3 ;; \{1,2\} ~ 2, 1 ;; n = 2, 5, 13 ~ 13, 2, 5 ;; \frac12 ~ x=\frac12=0.5 ;; 5 ~ 2+3=5
 y=2x+3 ~ 2x-y+3=0 ;; y+3x-4=0 ~ y=4-3x ;; x<3 ~ 3>x ;; x<3 ~ (-\infty,3) ;; [2,12) ~ 2\le x<12 ;; (0,1) ~ x \in (0,1)
 $x \le -2$ or $x \ge 3$ ~ (-\infty,-2]\cup[3,\infty) ;; \frac13 ~ \frac13 \approx 0.33 ;; \frac12 \text{ OR } 0.5 ~ 1/2 ;; m\neq 1 ~ 1 \ne m
+9 (apples) ~ 9 ;; 12 ~ 12^{\text{th}} ;; 4:30 ~ 4:30pm ;; \lambda_{\text {red}} / 2 ~ 0.5\lambda_{red}
 2005.5 ~ 2005.50 ;; \pi ~ 3.14159 ;; \frac23 ~ 0.66666 ;; 3.14159 ~ 3.1416 ;; 0.5x ~ \frac{x}{2} ;; \ln 4 ~ 2\ln 2 ;; 3 ~ \log_2 8
 \begin{pmatrix} 1/2 \\ 1 \end{pmatrix} ~ \begin{bmatrix} 0.5 \\ 1 \end{bmatrix} ;; \frac{1}{e} ~ e^{-1} ;; 10 ~ \binom{5}{2}
 """
