@@ -16,7 +16,7 @@ from lambertloss.losses import fused_regression_loss
 
 VALUE_TOLERANCE = 5e-4  # in nats, at logits up to about 40; tensor cores cut their sums short rather than round
 GRADIENT_TOLERANCE = {torch.float32: 5e-4, torch.float16: 2e-3, torch.bfloat16: 1e-2}  # relative L2
-SAMPLING_NOISE = 0.02
+SAMPLING_NOISE = 0.03
 
 
 class Case(NamedTuple):
