@@ -32,7 +32,12 @@ def test_the_demo_learns_and_the_check_passes_from_an_installed_wheel(tmp_path):
     pip("install", *tmp_path.glob("*.whl"), "--target", tmp_path / "site")
     done = python(tmp_path / "site", tmp_path / "site/bin/lambertloss", "demo", "--output-dir", "demo")
     before, after = map(float, re.findall(r"([\d.]+)% (?:before|after)", done.stdout))
-    assert after >= before + 25 and "native head" in done.stderr and (tmp_path / "demo/demo.png").exists()
+    assert (
+        after >= before + 25
+        and "native head" in done.stderr
+        and "auto made 0 backward" in done.stderr
+        and (tmp_path / "demo/demo.png").exists()
+    )
 
     # With nothing but torch, and what torch itself needs.
     script = """

@@ -63,7 +63,7 @@ class _HeadForward(Forward):
         """A plain layer is not left to find F.linear itself: DeepSpeed's ZeRO-3 swaps that for its own."""
         module = self.module()
         if call is not None and call.inside and self.previous is None and type(module).forward is nn.Linear.forward:
-            return call.linear(*args, **kwargs, weight=module.weight, bias=module.bias)
+            return call.linear(args[0] if args else kwargs["input"], module.weight, module.bias)
         return self.original()(*args, **kwargs)
 
 

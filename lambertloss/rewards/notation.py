@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 UPRIGHT = "\x01"  # stands before letters that were set as text, and so may be a unit
-GROUP = r"\{(?:[^{}]|\{[^{}]*\})*\}"
+GROUP = r"\{(?:[^{}]|" * 5 + r"\{[^{}]*\}" + r")*\}" * 5  # braces, nested up to six deep
 FUNCTIONS = (
     "arcsin|arccos|arctan|sinh|cosh|tanh|sin|cos|tan|cot|sec|csc|sqrt|exp|log|ln|gcd|lcm|max|min"  # longest first
 )

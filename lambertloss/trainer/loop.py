@@ -14,6 +14,7 @@ import torch
 from tqdm import tqdm
 
 from lambertloss.errors import UserError
+from lambertloss.kernels.choice import gradient_counts
 from lambertloss.memory import peak_memory, reset_peak_memory
 from lambertloss.problems.prompts import make_prompts
 from lambertloss.rewards.grader import Grader
@@ -29,11 +30,11 @@ from lambertloss.trainer.checkpoints import (
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.data_digest import digest_of, format_1_digest, training_problems
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
-from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog, read_metrics
+from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog
 from lambertloss.trainer.overlap import make_actor
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.schedule import derive_seed, last_batch_due, rate_factor
-from lambertloss.trainer.step import make_optimizer, train_step
+from lambertloss.trainer.step import make_optimizer, passes_since, train_step
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)
@@ -164,7 +165,7 @@ class Trainer:
                     saved_at = time.monotonic()
 
     def run(self, metrics_log: MetricsLog | None, stop: threading.Event) -> bool:
-        recipe, progress = self.recipe, self.progress
+        recipe, progress, before = self.recipe, self.progress, gradient_counts()
         try:
             self._take_steps(metrics_log, stop)
         except SamplerError as error:
@@ -176,10 +177,9 @@ class Trainer:
         if progress.step < recipe.steps:
             log.info("saved step %d and stopped; pass --resume to go on", progress.step)
             return False
-        if recipe.gradient == "auto" and metrics_log:
-            lines = read_metrics(self.folder / "metrics.jsonl")
-            passes = (sum(line.get(f"{mode}_passes", 0) for line in lines) for mode in ("sampled", "exact"))
-            log.info("auto chose the sampled gradient for %d backward passes, and the exact one for %d", *passes)
+        if recipe.gradient == "auto":
+            passes = passes_since(before, self.world)
+            log.info("auto made %d backward passes sampled, and %d exact", passes["sampled"], passes["exact"])
         export_model(self.folder, self.policy)
         log.info("the trained model is in %s", self.folder / "model")
         return True

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from lambertloss.trainer.objectives import group_advantages, implied_regime, seq
 from lambertloss.trainer.packing import Pair
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.rollouts import Group
+from lambertloss.trainer.world import World
 
 
 class Outcome(NamedTuple):
@@ -70,11 +72,15 @@ def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) 
     return outcomes
 
 
+def passes_since(before: dict[str, int], world: World) -> Counter[str]:
+    """The head's backward passes in each mode, over all ranks."""
+    return sum(world.gather(Counter(gradient_counts()) - Counter(before)), Counter())
+
+
 def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Group], watch: Stopwatch) -> Metrics:
     before = gradient_counts()
     outcomes = policy.world.gather_lists(accumulate_gradients(policy, groups, watch))
-    counts = policy.world.gather({mode: count - before[mode] for mode, count in gradient_counts().items()})
-    passes = {f"{mode}_passes": sum(rank[mode] for rank in counts) for mode in before}
+    passes = passes_since(before, policy.world)
     loss = sum(outcome.loss for outcome in outcomes) / len(outcomes)
     with watch("optimizer"):
         norm = torch.nn.utils.clip_grad_norm_(policy.model.parameters(), policy.recipe.max_grad_norm or math.inf)
@@ -84,7 +90,13 @@ def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Gr
         if not skipped:
             optimizer.step()
         optimizer.zero_grad()
-    return {"loss": loss, **_describe(policy, groups, outcomes), **passes, "grad_norm": grad_norm, "skipped": skipped}
+    return {
+        "loss": loss,
+        **_describe(policy, groups, outcomes),
+        "sampled_share": passes["sampled"] / passes.total(),
+        "grad_norm": grad_norm,
+        "skipped": skipped,
+    }
 
 
 def _describe(policy: Policy, local: list[Group], outcomes: list[Outcome]) -> Metrics:

@@ -42,6 +42,7 @@ def test_a_broken_kernel_fails_the_check(monkeypatch, tmp_path, capsys, factor):
     assert all(bool(r["failure"]) == (factor != 1 and "native" in r["backend"]) for r in report["comparisons"])
 
 
+@pytest.mark.slow
 def test_tuning_saves_the_fastest_candidate_that_is_right_and_later_calls_use_it(monkeypatch):
     options = configs.candidates(CPU)["column_sampler"]
 

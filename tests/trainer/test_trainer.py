@@ -130,6 +130,7 @@ def test_the_train_command_and_evaluation_that_leaves_training_untouched(tiny_ta
     for name, extra in (("a", {}), ("b", evaluated)):
         assert main(["train", *flags(tiny_task | extra | {"output_dir": tmp_path / name, "gradient": "sampled"})]) == 0
     plain, lines = steps_of(tmp_path / "a"), steps_of(tmp_path / "b")
+    assert {line["sampled_share"] for line in plain} == {1}
     assert [line["step"] for line in lines if "eval_reward" in line] == [0, 5, 8]
     assert [{key: line[key] for key in plain[0]} for line in lines[1:]] == plain
     torch.testing.assert_close(weights_of(tmp_path / "a"), weights_of(tmp_path / "b"), rtol=0, atol=0)
