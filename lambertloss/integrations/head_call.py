@@ -4,6 +4,7 @@ The head is still called as a module, and runs its own forward, so the hooks of 
 Only the linear projection inside it is replaced.
 """
 
+import functools
 import threading
 import weakref
 from collections.abc import Callable
@@ -49,7 +50,8 @@ class Forward:
         return type(self), (self.module(), self.previous), {k: v for k, v in vars(self).items() if k != "module"}
 
     def original(self) -> Callable[..., Any]:
-        return self.previous or type(self.module()).forward.__get__(self.module())
+        # Not a bound method: after a graph break, torch.compile would look that up again by name, and find us.
+        return self.previous or functools.partial(type(self.module()).forward, self.module())
 
 
 class _HeadForward(Forward):
