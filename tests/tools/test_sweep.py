@@ -27,7 +27,7 @@ def test_a_sweep_resumes_and_skips_finished_runs(tiny_task, tmp_path, capsys):
     assert [line["step"] for line in steps_of(tmp_path / "out/objective=grpo,beta=0.1")] == [1, 2, 3]
 
 
-@pytest.mark.parametrize(("name", "runs"), [("qwen3-8b", 10), ("toy", 69), ("toy-tuning", 32), ("gradient-modes", 10)])
+@pytest.mark.parametrize(("name", "runs"), [("qwen3-8b", 10), ("toy", 69), ("toy-tuning", 32), ("gradient-modes", 20)])
 def test_the_shipped_sweeps_expand(tmp_path, monkeypatch, name, runs):
     monkeypatch.setattr(sweep, "prepare_task", lambda folder, **settings: {})
     assert len(sweep.expand(ROOT / f"train/sweeps/{name}.toml", tmp_path, {}, World(0, 1, torch.device("cpu")))) == runs
