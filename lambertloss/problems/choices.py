@@ -1,5 +1,6 @@
 """The choices of a multiple-choice row, written into its problem."""
 
+import functools
 import re
 import string
 from typing import Any
@@ -24,6 +25,11 @@ def _listed(row: Row, column: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict) or any(len(str(k)) > 2 or isinstance(v, (dict, list)) for k, v in value.items()):
         raise UserError(f"{row.place}: the column {column!r} is no plain list of choices; write them into the problem")
     return {label: str(item).strip() for label, item in value.items() if item not in (None, "")}
+
+
+@functools.lru_cache(maxsize=256)
+def may_have_choices(names: tuple[str, ...]) -> bool:
+    return any(column_key(name) in CHOICE_COLUMNS or _ONE_CHOICE.fullmatch(name.strip()) for name in names)
 
 
 def _found(row: Row) -> tuple[str, Any]:

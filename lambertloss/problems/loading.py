@@ -10,7 +10,7 @@ from typing import Any
 
 from lambertloss.errors import UserError
 from lambertloss.problems.cells import nested_value
-from lambertloss.problems.choices import with_choices
+from lambertloss.problems.choices import may_have_choices, with_choices
 from lambertloss.problems.rows import Number, Row, column_key, read_rows
 from lambertloss.problems.text_files import is_utf8
 from lambertloss.rewards.answers import has_several_boxes, stated_answer
@@ -133,7 +133,7 @@ def _whole_problem(row: Row, text: str, answers: tuple[str, ...], asked: str) ->
 
 def _answer_cell(row: Row, name: str) -> Any:
     value = field(row, name)
-    printed_list = column_key(name) == "answers" and isinstance(value, str) and re.match(r"""\[['"]""", value)
+    printed_list = isinstance(value, str) and value.startswith(("['", '["')) and column_key(name) == "answers"
     return nested_value(row, value) if printed_list else value
 
 
@@ -181,7 +181,8 @@ def load_problems(
         )
         column, answers = next((pair for pair in found if pair[1]), (None, ()))
         if text and answers:
-            text, parts = _whole_problem(row, text, answers, asked[0]) if joined else (text, asked)
+            apart = present(names, BODY_COLUMNS) or may_have_choices(names)
+            text, parts = _whole_problem(row, text, answers, asked[0]) if joined and apart else (text, asked)
             problems.append(Problem(row.place, text, answers, earlier))
             used[f"{' + '.join(parts)} and {column}"] = True
             if isinstance(solution := field(row, str(column)), str) and has_several_boxes(solution):

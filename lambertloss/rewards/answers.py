@@ -56,7 +56,7 @@ def final_answer(completion: str) -> str | None:
 
 
 def has_several_boxes(solution: str) -> bool:
-    return len({box.content for box in itertools.islice(_boxes(solution), 100)}) > 1
+    return "box" in solution and len({box.content for box in itertools.islice(_boxes(solution), 100)}) > 1
 
 
 def _closing_boxes(solution: str) -> str | None:
@@ -75,6 +75,8 @@ def _closing_boxes(solution: str) -> str | None:
 
 def stated_answer(solution: str) -> str | None:
     """The answer that a worked solution marks, after #### or in a box. #### also starts a Markdown heading."""
+    if "box" not in solution and "####" not in solution:
+        return None
     box = next(_boxes(solution), None)
     for mark in reversed(list(_MARK.finditer(solution))):
         answer = mark.group(1).strip()
