@@ -9,16 +9,13 @@ from torch import Tensor
 
 import lambertloss as ll
 from benchmarks.inputs import DEVICE
+from lambertloss.tools.timing import eager_logprobs
 
 Logprobs = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 def _ours(gradient: str) -> Logprobs:
     return lambda *head: ll.token_logprobs(*head, gradient=gradient).logprobs
-
-
-def _eager(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
-    return -F.cross_entropy(F.linear(hidden, weight).float(), targets, reduction="none")
 
 
 def _linear_cross_entropy() -> Logprobs:
@@ -70,8 +67,8 @@ MEMORY_SAVING = ("linear_cross_entropy", "liger", "trl", "cut_cross_entropy", "v
 PEERS = ("eager", "torch.compile", *MEMORY_SAVING)
 CONTENDERS: dict[str, Callable[[], Logprobs]] = {
     **{mode: partial(_ours, mode) for mode in OURS},
-    "eager": lambda: _eager,
-    "torch.compile": lambda: torch.compile(_eager, fullgraph=True),
+    "eager": lambda: eager_logprobs,
+    "torch.compile": lambda: torch.compile(eager_logprobs, fullgraph=True),
     "linear_cross_entropy": _linear_cross_entropy,
     "liger": _liger,
     "trl": _trl,

@@ -94,11 +94,11 @@ def head_stats(
     sampled = False
     if hidden.shape[0] and weight.shape[0]:
         head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
-        kernels, rule = load_backend(backend), choice.Rule(backend, head, sample, columns)
+        kernels, rule = load_backend(backend), choice.Rule(backend, head, sample, columns) if auto else None
         with without_autocast(hidden.device):
-            if seed is not None and surveyed is not None and (not auto or rule.may_hold(kernels, surveyed)):
+            if seed is not None and surveyed is not None and (rule is None or rule.may_hold(kernels, surveyed)):
                 sampling.draw(kernels, head, stats, sample, columns, seed, surveyed)
-                sampled = not auto or rule.held()
+                sampled = rule is None or rule.held()
             else:
                 stats = sampling.exact_stats(kernels, head)
     return (stats, torch.tensor(sampled, device="cpu"), *sample, *columns)

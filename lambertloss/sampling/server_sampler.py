@@ -117,17 +117,15 @@ class ServerSampler:
         self.versions: collections.deque[tuple[Version, list[Future[None]]]] = collections.deque()
         self.reported = 0.0
 
-    def _remove_finished(self, room: int) -> None:
-        while self.versions and (
-            len(self.versions) > MOST_VERSIONS - room or all(job.done() for job in self.versions[0][1])
-        ):
+    def _remove_finished(self) -> None:
+        while self.versions and (len(self.versions) >= MOST_VERSIONS or all(job.done() for job in self.versions[0][1])):
             version, jobs = self.versions.popleft()
             wait(jobs)
             shutil.rmtree(version.folder, ignore_errors=True)
 
     def make_room(self) -> None:
         """Waits until the folder can take another version."""
-        self.world.on_first(lambda: self._remove_finished(room=1))
+        self.world.on_first(self._remove_finished)
 
     def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> None:
         """Writes them. A server loads them when it has finished what came before."""

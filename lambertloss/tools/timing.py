@@ -47,7 +47,7 @@ def seconds_of(function: Callable[..., Tensor], hidden: Tensor, weight: Tensor, 
     return min(times)
 
 
-def _eager(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
+def eager_logprobs(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
     return -F.cross_entropy(F.linear(hidden, weight).float(), targets, reduction="none")
 
 
@@ -59,8 +59,8 @@ def time_contenders(head: list[Tensor]) -> dict[str, float | str]:
     """Seconds, or why there are none."""
     contenders: dict[str, Callable[..., Tensor]] = {
         **{f"lambertloss {mode}": functools.partial(_ours, gradient=mode) for mode in ("auto", "exact")},
-        "eager PyTorch": _eager,
-        "torch.compile": lambda *head: torch.compile(_eager, fullgraph=True)(*head),
+        "eager PyTorch": eager_logprobs,
+        "torch.compile": lambda *head: torch.compile(eager_logprobs, fullgraph=True)(*head),
     }
     results: dict[str, float | str] = {}
     for name, function in contenders.items():

@@ -4,6 +4,7 @@ Only the first rank talks to the servers and grades, and only its main thread ta
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from concurrent.futures import Future
 
@@ -54,9 +55,9 @@ class OverlappedActor(Actor):
         return self._grade(prompts, [completion.result() for completion in drawing])
 
     def _take(self, steps: list[int], wait: bool) -> list[list[Attempt]]:
-        ready = (not wait and self.graded[step].done() and not self.graded[step].exception() for step in steps)
-        count = len(steps) if wait else [*ready, False].index(False)
-        return [self.graded[step].result() for step in steps[:count]]
+        batches = (self.graded[step] for step in steps)
+        arrived = itertools.takewhile(lambda batch: batch.done() and not batch.exception(), batches)
+        return [batch.result() for batch in (batches if wait else arrived)]
 
     def collect(self, last_step: float, wait: bool = True) -> list[Group]:
         """Without `wait`, those that have arrived, up to the first that has not."""
