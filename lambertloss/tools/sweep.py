@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from lambertloss.errors import UserError
-from lambertloss.tools.toy import MOST_CLEAN_STEPS, prepare_task
+from lambertloss.tools.toy import MOST_CLEAN_STEPS, Task, prepare_task
 from lambertloss.trainer import run_folder
 from lambertloss.trainer.config import Objective, Recipe, make_recipe, read_toml
 from lambertloss.trainer.loop import train
@@ -23,6 +23,7 @@ class _Table(BaseModel):
 
 
 class ToyTask(_Table):
+    task: Task = "addition"
     seed: int = Field(0, ge=0)
     spellings: int = Field(1, ge=1)
     most_clean_steps: int = Field(MOST_CLEAN_STEPS, ge=0)

@@ -16,6 +16,7 @@ from lambertloss.trainer.rollouts import Actor
 from lambertloss.trainer.schedule import derive_seed
 
 Z_95 = 1.96
+_Records = list[dict[str, Any]]
 
 
 def load_benchmarks(recipe: Recipe, **options: str) -> dict[str, list[Problem]]:
@@ -43,12 +44,21 @@ def wilson_interval(mean: float, count: float) -> tuple[float, float]:
     return max(0.0, (centre - spread) / scale), min(1.0, (centre + spread) / scale)
 
 
-def summarize(benchmarks: list[list[dict[str, Any]]], samples: int) -> Metrics:
-    """Each benchmark weighs the same. Samples of one problem are not independent, so intervals count problems."""
-    rewards = [
-        [[r["reward"] for r in records[i : i + samples]] for i in range(0, len(records), samples)]
+def _by_problem(records: _Records, samples: int) -> list[_Records]:
+    return [records[start : start + samples] for start in range(0, len(records), samples)]
+
+
+def distinct_right(benchmarks: list[_Records], samples: int) -> float:
+    """How many different right completions a problem's samples hold, on average."""
+    return statistics.fmean(
+        statistics.fmean(len({r["completion"] for r in p if r["reward"] >= 1}) for p in _by_problem(records, samples))
         for records in benchmarks
-    ]
+    )
+
+
+def summarize(benchmarks: list[_Records], samples: int) -> Metrics:
+    """Each benchmark weighs the same. Samples of one problem are not independent, so intervals count problems."""
+    rewards = [[[r["reward"] for r in problem] for problem in _by_problem(records, samples)] for records in benchmarks]
 
     def mean(values: Any) -> float:
         return statistics.fmean(statistics.fmean(some) for some in values)
@@ -91,7 +101,7 @@ def evaluate(actor: Actor, benchmarks: dict[str, list[Prompt]], completions_file
     prompts = [benchmarks[name][row] for name, row, _ in mine]
     attempts = actor.attempt(prompts, [derive_seed(recipe.seed, "eval", *job) for job in mine], recipe.eval_temperature)
     scores = actor.policy.score([attempt.pair for attempt in attempts], temperature=recipe.eval_temperature or 1.0)
-    local: list[dict[str, Any]] = [
+    local: _Records = [
         {
             "benchmark": name,
             "row": row,
@@ -107,7 +117,7 @@ def evaluate(actor: Actor, benchmarks: dict[str, list[Prompt]], completions_file
         }
         for (name, row, sample), prompt, attempt, stats in zip(mine, prompts, attempts, scores, strict=True)
     ]
-    by_name: dict[str, list[dict[str, Any]]] = {name: [] for name in benchmarks}
+    by_name: dict[str, _Records] = {name: [] for name in benchmarks}
     for record in sorted(world.gather_lists(local), key=lambda record: (record["row"], record["sample"])):
         by_name[record["benchmark"]].append(record)
 
@@ -117,8 +127,11 @@ def evaluate(actor: Actor, benchmarks: dict[str, list[Prompt]], completions_file
         completions_file.write_text("".join(lines), encoding="utf-8")
 
     world.on_first(save)
-    results = {name: summarize([records], recipe.eval_samples) for name, records in by_name.items()}
-    return results | {"mixture": summarize(list(by_name.values()), recipe.eval_samples)}
+    sets = {name: [records] for name, records in by_name.items()} | {"mixture": list(by_name.values())}
+    return {
+        name: summarize(some, recipe.eval_samples) | {"distinct_right": distinct_right(some, recipe.eval_samples)}
+        for name, some in sets.items()
+    }
 
 
 def as_metrics(results: dict[str, Metrics]) -> Metrics:

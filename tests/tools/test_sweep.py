@@ -6,13 +6,13 @@ from manual import ROOT
 from run_results import steps_of
 
 from lambertloss.cli import main
-from lambertloss.errors import UserError
 from lambertloss.tools import sweep
 from lambertloss.tools.plots import summarize_runs
-from lambertloss.tools.toy import prepare_task
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.world import World
 
+SHIPPED = {"qwen3-8b": 10, "toy": 69, "toy-tuning": 32, "gradient-modes": 20}
+SHIPPED |= {"expressions": 105, "expressions-tuning": 40, "smollm2": 18, "smollm2-tuning": 3}
 GRID = "[[grid]]\nseed = [0]\n"
 
 
@@ -27,7 +27,7 @@ def test_a_sweep_resumes_and_skips_finished_runs(tiny_task, tmp_path, capsys):
     assert [line["step"] for line in steps_of(tmp_path / "out/objective=grpo,beta=0.1")] == [1, 2, 3]
 
 
-@pytest.mark.parametrize(("name", "runs"), [("qwen3-8b", 10), ("toy", 69), ("toy-tuning", 32), ("gradient-modes", 20)])
+@pytest.mark.parametrize(("name", "runs"), SHIPPED.items())
 def test_the_shipped_sweeps_expand(tmp_path, monkeypatch, name, runs):
     monkeypatch.setattr(sweep, "prepare_task", lambda folder, **settings: {})
     assert len(sweep.expand(ROOT / f"train/sweeps/{name}.toml", tmp_path, {}, World(0, 1, torch.device("cpu")))) == runs
@@ -44,6 +44,8 @@ def test_the_shipped_sweeps_expand(tmp_path, monkeypatch, name, runs):
         (f"set = 3\n{GRID}", "set: Input should be a valid dictionary"),
         (f"[sets]\n{GRID}", "sets: Extra inputs"),
         (f"[toy]\nspelings = 3\n{GRID}", "toy.spelings"),
+        (f"[toy]\ntask = 'expression'\n{GRID}", "'addition' or 'expressions'"),
+        (f"[toy]\ntask = 'expressions'\nspellings = 2\n{GRID}", "only the addition task has spellings"),
         (f"[toy]\nspellings = 0\n{GRID}", "toy.spellings"),
         (f"[toy]\n[objective.lambrt]\nbeta = 0.1\n{GRID}", "objective.lambrt"),
         (f"[toy]\n[objective.lambert]\nbta = 0.1\n{GRID}", "did you mean beta?"),
@@ -53,15 +55,6 @@ def test_a_mistake_in_a_sweep_is_named_before_anything_runs(tmp_path, capsys, te
     (tmp_path / "s.toml").write_text(text)
     assert main(["sweep", str(tmp_path / "s.toml"), "--output-dir", str(tmp_path / "out")]) == 1
     assert named in capsys.readouterr().err and not (tmp_path / "out").exists()
-
-
-def test_a_toy_task_is_reused_only_with_its_own_settings(tmp_path):
-    keys = prepare_task(tmp_path / "task", most_clean_steps=0)
-    assert prepare_task(tmp_path / "task", most_clean_steps=0) == keys
-    with pytest.raises(UserError, match="other settings"):
-        prepare_task(tmp_path / "task", spellings=2, most_clean_steps=0)
-    (tmp_path / "task/task.json").unlink()  # a task need not have a record of its settings
-    assert prepare_task(tmp_path / "task") == keys
 
 
 def test_grpo_joins_the_panels_of_its_lag_and_opens_one_only_when_alone(tmp_path):

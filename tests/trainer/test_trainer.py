@@ -157,6 +157,13 @@ def test_evaluation_figures_by_hand():
     assert evaluation.pass_at(2, 4, 1) == 0.5
 
 
+def test_distinct_right_completions_are_counted_within_each_problem():
+    def records(texts):
+        return [{"completion": text, "reward": 1 if text.isupper() else 0.5} for text in texts]
+
+    assert evaluation.distinct_right([records("AAB" + "Axy"), records("xyz")], samples=3) == (1.5 + 0) / 2
+
+
 @pytest.mark.slow
 def test_a_pretrained_model_agrees_with_the_reference(smollm2, public_data):
     settings = {"model": str(smollm2), "data": str(public_data / "deepscaler_2000.jsonl"), "backend": "native"}
