@@ -3,6 +3,7 @@
 python -m benchmarks.experiments.claims runs/expressions [REWARD]
 
 With REWARD, it adds each run's entropy and distinct right answers at the moment its held-out reward first got there.
+It also draws where each run ended, in the sweep's `endings.png`.
 """
 
 import itertools
@@ -14,6 +15,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from matplotlib.figure import Figure
 from scipy import stats
 
 from lambertloss.trainer.metrics import Metrics, read_metrics
@@ -84,6 +86,29 @@ def _name(setting: Setting) -> str:
     return f"L={setting.lag}{beta}, {setting.objective} at {setting.learning_rate:g}"
 
 
+def draw_endings(runs: Runs, file: Path) -> None:
+    """A point for each run: a mean would hide the seeds that collapse."""
+    lags = sorted({setting.lag for setting in runs})
+    objectives, rates = sorted({s.objective for s in runs}), sorted({s.learning_rate for s in runs})
+    figure = Figure(figsize=(4.5 * len(lags), 3.9), layout="constrained")
+    panels = dict(zip(lags, figure.subplots(1, len(lags), sharex=True, sharey=True, squeeze=False)[0], strict=True))
+    handles = {}
+    for setting, seeds in runs.items():
+        axes, number = panels[setting.lag], objectives.index(setting.objective)
+        starts, ends = ([[e[i][key] for e in seeds.values()] for key in ("reward", "entropy")] for i in (0, -1))
+        (handles["start"],) = axes.plot(*starts, "k+")
+        (points,) = axes.plot(*ends, f"C{number}{'os^v'[number % 4]}", markersize=10 - number, alpha=0.7)
+        points.set_fillstyle("full" if setting.learning_rate == rates[-1] else "none")
+        handles[f"{setting.objective} at {setting.learning_rate:g}"] = points
+    for lag, axes in panels.items():
+        axes.set(title=f"L={lag}", xlabel="held-out reward", ylabel="entropy")
+        axes.grid(alpha=0.3)
+        axes.label_outer()
+    labels = sorted(handles)
+    figure.legend([handles[label] for label in labels], labels, loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(file, dpi=100)
+
+
 def main(sweep: Path, reward: float | None = None) -> None:
     runs = finished_runs(sweep)
     figures = {setting: {seed: _figures(e, reward) for seed, e in seeds.items()} for setting, seeds in runs.items()}
@@ -96,9 +121,10 @@ def main(sweep: Path, reward: float | None = None) -> None:
         if ours.objective == "lambert" != theirs.objective and comparable:
             # A seed fixes the data order and the random numbers, so runs pair up by it.
             pairs = [(a[seed], b[seed]) for seed in a.keys() & b.keys()]
-            name = _name(theirs._replace(beta=ours.beta))
+            name = f"{_name(theirs._replace(beta=ours.beta))} (Lambert at {ours.learning_rate:g})"
             gaps[name] = [{key: one[key] - other[key] for key in one} for one, other in pairs]
     _print_table("Lambert less", gaps, sign="+")
+    draw_endings(runs, sweep / "endings.png")
 
 
 if __name__ == "__main__":

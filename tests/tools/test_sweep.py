@@ -12,7 +12,7 @@ from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.world import World
 
 SHIPPED = {"qwen3-8b": 10, "toy": 69, "toy-tuning": 32, "gradient-modes": 20}
-SHIPPED |= {"expressions": 115, "expressions-tuning": 40, "smollm2": 36, "smollm2-tuning": 3}
+SHIPPED |= {"expressions": 115, "expressions-tuning": 40, "between": 36, "between-tuning": 3}
 GRID = "[[grid]]\nseed = [0]\n"
 
 
