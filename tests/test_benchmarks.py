@@ -44,6 +44,7 @@ def test_lambert_is_compared_seed_by_seed_with_runs_of_its_own_lag_and_beta(tmp_
             line = {f"eval_{key}": reward for key in ("reward", "entropy", "pass@1", "distinct_right")}
             (folder / "metrics.jsonl").write_text(json.dumps(line) + "\n")
     claims.main(tmp_path)
+    assert (tmp_path / "endings.png").read_bytes().startswith(b"\x89PNG")
     (gap,) = capsys.readouterr().out.split("Lambert less")[1].splitlines()[2:]
     assert gap.startswith("| L=4, beta 0.1, grpo at 1e-06 | 3 | +0.200 ± 0.248 |")  # 4.303 * 0.1 / sqrt(3)
 
