@@ -46,7 +46,8 @@ def test_lambert_is_compared_seed_by_seed_with_runs_of_its_own_lag_and_beta(tmp_
     claims.main(tmp_path)
     assert (tmp_path / "endings.png").read_bytes().startswith(b"\x89PNG")
     (gap,) = capsys.readouterr().out.split("Lambert less")[1].splitlines()[2:]
-    assert gap.startswith("| L=4, beta 0.1, grpo at 1e-06 | 3 | +0.200 ± 0.248 |")  # 4.303 * 0.1 / sqrt(3)
+    assert gap.startswith("| L=4, beta 0.1, grpo at 1e-06 (Lambert at 1e-06) | 3 |")
+    assert gap.split(" | ")[2] == "+0.200 ± 0.248"  # 4.303 * 0.1 / sqrt(3)
 
 
 def test_only_two_digits_strictly_between_the_bounds_are_paid():
