@@ -8,9 +8,12 @@ import sys
 
 import public_surface
 import pytest
+import torch
+import triton
 from manual import ROOT
 
 from lambertloss.cli import main
+from lambertloss.kernels.triton import configs
 from lambertloss.moves import MOVES
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.metrics import read_metrics
@@ -75,7 +78,8 @@ def test_a_run_that_was_stopped_mid_window_resumes_to_the_same_losses(release, t
         assert [line[key] for line in lines] == pytest.approx([line[key] for line in unbroken], rel=1e-4)
 
 
-def test_a_released_run_goes_on_where_its_files_are_now_read_more_fully(release, tmp_path, monkeypatch, capsys):
+def test_a_released_run_goes_on_where_its_files_are_now_read_more_fully(tmp_path, monkeypatch, capsys):
+    release = ROOT / "tests/releases/e9544c9"
     monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy"))
     rows = (json.loads(line) for line in (release / "problems.jsonl").read_text().splitlines())
     rows = (row | {"body": "= =", "answer": rf"\boxed{{0}} or \boxed{{{row['answer']}}}"} for row in rows)
@@ -83,3 +87,14 @@ def test_a_released_run_goes_on_where_its_files_are_now_read_more_fully(release,
     assert main(["train", "--output-dir", "run", "--resume"]) == 0
     assert "read with its bodies" in capsys.readouterr().err
     assert json.loads((tmp_path / "copy/run/run.json").read_text()) == {"format": FORMAT}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("file", sorted(ROOT.glob("tests/releases/*/tuning.json")), ids=lambda file: file.parent.name)
+def test_a_released_tuning_file_still_chooses_the_launch_configurations(file, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    device = torch.device("cpu")
+    saved = json.loads(file.read_text()) | {"triton": triton.__version__}
+    configs.tuning_file(device).parent.mkdir()
+    configs.tuning_file(device).write_text(json.dumps(saved))
+    assert configs.tuned.__wrapped__(device) == saved["kernels"]
