@@ -21,7 +21,7 @@ include(CheckCXXSourceCompiles)
 function(add_kernels name matmul)
   add_library(${name} MODULE
     csrc/api.cpp csrc/pack.cpp csrc/matmul_${matmul}.cpp csrc/forward.cpp csrc/dense_backward.cpp
-    csrc/sparse_backward.cpp)
+    csrc/sparse_backward.cpp csrc/gathers.cpp)
   set_target_properties(${name} PROPERTIES
     PREFIX "liblambertloss_" SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
   target_compile_options(${name} PRIVATE -Wall -Wextra -ffp-contract=fast -fno-math-errno -fno-trapping-math ${ARGN})

@@ -3,6 +3,7 @@
 #include <exception>
 #include <string>
 
+#include "gathers.h"
 #include "head.h"
 
 #if defined(__x86_64__)
@@ -52,6 +53,15 @@ const char* lambertloss_backward(const Head* head, const float* stats, const flo
     else
       dense_backward(*head, stats, grad_stats, *grads);
   });
+}
+
+const char* lambertloss_dot_rows(const Matrix* hidden, const Matrix* weight, const int32_t* picks, int64_t count,
+                                 float* products, int64_t threads) {
+  return guarded([&] { dot_rows(*hidden, *weight, picks, count, products, threads); });
+}
+
+const char* lambertloss_sum_rows(const Matrix* out, const Matrix* source, const Terms* terms, int64_t threads) {
+  return guarded([&] { sum_rows(*out, *source, *terms, threads); });
 }
 
 int lambertloss_instruction_sets() {

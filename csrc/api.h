@@ -48,6 +48,13 @@ struct Gradients {
   float* bias;            // arrives zeroed
 };
 
+// Lists of rows to gather, each row with a factor. List i is the terms from begins[i] to ends[i].
+struct Terms {
+  const int32_t* picks;  // the number of rows in the source marks a term to skip
+  const float* factors;
+  const int64_t *begins, *ends;
+};
+
 #define LAMBERTLOSS_API extern "C" __attribute__((visibility("default")))
 
 // stats and grad_stats are [3, N]: the target's logit, and the logsumexp and entropy of all other logits.
@@ -55,6 +62,12 @@ struct Gradients {
 LAMBERTLOSS_API const char* lambertloss_forward(const Head*, float* stats, const Sample*, const Columns*, uint64_t seed);
 LAMBERTLOSS_API const char* lambertloss_backward(const Head*, const float* stats, const float* grad_stats,
                                                  const Sample*, const Columns*, const Gradients*);
+
+// products[n, k] = hidden[n] . weight[picks[n, k]] for k < count, and 0 where the pick is V.
+LAMBERTLOSS_API const char* lambertloss_dot_rows(const Matrix* hidden, const Matrix* weight, const int32_t* picks,
+                                                 int64_t count, float* products, int64_t threads);
+// out[i] = the sum of factor * source[pick] over list i.
+LAMBERTLOSS_API const char* lambertloss_sum_rows(const Matrix* out, const Matrix* source, const Terms*, int64_t threads);
 
 // What may run here, as bits: portable, AVX2, AVX-512, AVX-512 BF16, AMX. Safe to call in the portable build only.
 LAMBERTLOSS_API int lambertloss_instruction_sets();

@@ -113,6 +113,15 @@ inline void with_elements(const Matrix& matrix, Body body) {
   }
 }
 
+inline void read_row(const Matrix& matrix, int64_t row, float* __restrict values) {
+  with_elements(matrix, [&](const auto* data) {
+    const auto* from = data + row * matrix.row_stride;
+    int64_t col = 0;
+    for (; matrix.col_stride == 1 && col + LANES <= matrix.cols; col += LANES) store(values + col, widen(from + col));
+    for (; col < matrix.cols; ++col) values[col] = from[col * matrix.col_stride];
+  });
+}
+
 // Rounds count values into a contiguous matrix, from (row, col) on.
 inline void write_row(const Matrix& matrix, int64_t row, int64_t col, int64_t count, const float* values) {
   with_elements(matrix, [&](auto* data) {

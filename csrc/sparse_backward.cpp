@@ -1,14 +1,10 @@
 // The sampled gradient: two sparse products over the entries that the forward pass kept.
 #include <numeric>
 
+#include "gathers.h"
 #include "head.h"
 
 namespace {
-
-struct Term {
-  int32_t row;
-  float factor;
-};
 
 // The gradient by the product behind one logit. Tokens are numbered as rows of the hidden states.
 class Entries {
@@ -37,33 +33,6 @@ class Entries {
   const float *stats_, *grad_stats_;
 };
 
-// sums = sum over terms of factor * source[term.row], for whole rows that come from memory.
-void sum_rows(const Matrix& source, const std::vector<Term>& terms, float* __restrict sums) {
-  const int64_t cols = source.cols, step = source.col_stride, count = int64_t(terms.size());
-  std::fill_n(sums, cols, 0.f);
-  with_elements(source, [&](const auto* data) {
-    auto at = [&](int64_t i) { return data + terms[std::min(i, count - 1)].row * source.row_stride; };
-    const int64_t whole = step == 1 ? cols / LANES * LANES : 0;
-    // Four rows a pass, while the next four arrive: many streams at once, and a quarter of the traffic to the sums.
-    for (int64_t i = 0; i < count; i += 4) {
-      decltype(data) rows[8];
-      float factors[4];
-      for (int j = 0; j < 8; ++j) rows[j] = at(i + j);
-      for (int j = 0; j < 4; ++j) factors[j] = i + j < count ? terms[i + j].factor : 0;
-      for (int64_t h = 0; h < whole; h += LANES) {
-        Vec sum = load(sums + h);
-        for (int j = 0; j < 4; ++j) {
-          __builtin_prefetch(rows[4 + j] + h, 0, 2);
-          sum += factors[j] * widen(rows[j] + h);
-        }
-        store(sums + h, sum);
-      }
-      for (int64_t h = whole; h < cols; ++h)
-        for (int j = 0; j < 4; ++j) sums[h] += factors[j] * rows[j][h * step];
-    }
-  });
-}
-
 void hidden_gradient(Team& team, const Head& head, const Tokens& tokens, const Entries& entries, const Sample& sample,
                      const Matrix& out) {
   const int64_t padded = round_up(out.cols, 16);
@@ -76,7 +45,7 @@ void hidden_gradient(Team& team, const Head& head, const Tokens& tokens, const E
     for (int64_t i = token * sample.capacity, end = i + sample.counts[token]; i < end; ++i)
       terms.push_back({sample.indices[i], entries.other(token, sample.logits[i], sample.log_threshold[token])});
     if (head.targets[token] < head.weight.rows) terms.push_back({int32_t(head.targets[token]), entries.target(token)});
-    sum_rows(head.weight, terms, sums.get() + thread * padded);
+    sum_terms(head.weight, terms, sums.get() + thread * padded);
     write_row(out, token, 0, out.cols, sums.get() + thread * padded);
   });
 }

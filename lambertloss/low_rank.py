@@ -4,9 +4,10 @@ import weakref
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from lambertloss.kernels.interface import merge_parts
+from lambertloss.kernels.interface import aligned_width, merge_parts
 from lambertloss.logprobs import Call, Options, TokenStats, finish, logit_stats, may_sample, prepare, survey_stats
 
 SLABS = 8
@@ -41,9 +42,12 @@ def low_rank_logprobs(
     `features` is `[..., R]`, and `update` `[V, R]`.
     """
     call = prepare(hidden, weight, targets, Options(**options))
-    call = call._replace(
-        hidden=torch.cat([call.hidden, features.reshape(-1, update.shape[1]).to(call.hidden.dtype)], 1)
-    )
+    features = features.reshape(-1, update.shape[1]).to(call.hidden.dtype)
+    # Zeros up to an aligned width here spare the Triton kernels a second copy of each slab.
+    width = weight.shape[1] + update.shape[1]
+    padding = (0, aligned_width(width) - width)
+    update = F.pad(update, padding)
+    call = call._replace(hidden=torch.cat([call.hidden, F.pad(features, padding)], 1))
     size = -(-len(weight) // SLABS)
     pieces = zip(range(0, len(weight), size), weight.split(size), update.split(size), strict=True)
     slabs, surveyed = [_Slab(call, *piece) for piece in pieces], None

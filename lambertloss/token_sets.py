@@ -31,7 +31,7 @@ def _pick(name: str, call: Call, ids: Tensor) -> tuple[Tensor, Tensor]:
     counts = (ids != options.ignore_index) & call.counts.reshape(-1, 1)
     ids = checked_ids(name, torch.where(counts, ids, -1), counts, call.vocab)
     local = torch.where((ids >= call.first) & (ids < call.first + call.weight.shape[0]), ids - call.first, -1)
-    logits = picked_products(call.hidden, call.weight, local)
+    logits = picked_products(call.hidden, call.weight, local, options.backend)
     if options.bias is not None:
         logits = logits + F.pad(options.bias, (0, 1))[local]
     if options.process_group is not None:

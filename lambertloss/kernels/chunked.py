@@ -16,6 +16,7 @@ from lambertloss.kernels.interface import (
     Head,
     Needs,
     Sample,
+    Terms,
     draws_of,
     merge_softmaxes,
 )
@@ -23,6 +24,7 @@ from lambertloss.kernels.interface import (
 TOKENS_PER_BLOCK = 1024
 VOCAB_PER_BLOCK = 2048
 ENTRIES_PER_BLOCK = 1 << 20
+GATHERED_ELEMENTS = 1 << 22
 
 
 def _counting_rows(head: Head, most: int = TOKENS_PER_BLOCK) -> tuple[Tensor, ...]:
@@ -226,3 +228,28 @@ def backward(
     else:
         _dense_backward(head, stats, grad_stats, grads)
     return grads._replace(hidden=None if grads.hidden is None else grads.hidden.to(head.hidden.dtype))
+
+
+def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
+    products = hidden.new_zeros(picks.shape, dtype=torch.float32)
+    for cells in (picks < len(weight)).nonzero().split(max(1, GATHERED_ELEMENTS // weight.shape[1])):
+        tokens, slots = cells.T
+        rows = weight[picks[tokens, slots]].float()
+        products[tokens, slots] = rows.mul_(hidden[tokens]).sum(1)  # no matmul, which might round to TF32
+    return products
+
+
+def sum_rows(out: Tensor, source: Tensor, terms: Terms) -> None:
+    """A slice of columns at a time, so that no float32 copy is whole."""
+    lengths = terms.ends - terms.begins
+    lists = torch.repeat_interleave(lengths)
+    places = torch.arange(len(lists), device=out.device) + (terms.ends - lengths.cumsum(0))[lists]
+    wanted = terms.picks[places] < len(source)
+    lists, places = lists[wanted], places[wanted]
+    offsets = torch.searchsorted(lists, torch.arange(len(out), device=out.device))
+    used, picks = terms.picks[places].unique(return_inverse=True)
+    factors = terms.factors[places]
+    width = max(16, 2 * GATHERED_ELEMENTS // max(len(out), len(used)))
+    for part, columns in zip(out.split(width, 1), source.split(width, 1), strict=True):
+        rows = columns[used].float().contiguous()
+        part.copy_(F.embedding_bag(picks, rows, offsets, mode="sum", per_sample_weights=factors))

@@ -14,6 +14,7 @@ LOWEST_LOGIT = -1e30  # stands in for -inf wherever it would be subtracted from 
 EXP_FLOOR = -87.0  # below this, float32 exp underflows
 COLUMN_SLOTS = 32  # a row of the head keeps one token fewer: the last slot is the threshold
 DRAWS, ROWS_PER_DRAW = 16, 256  # blocks of rows take turns at the sets of random numbers
+ALIGNMENT = 16  # Triton knows of a size or an address only whether this divides it
 
 
 class Head(NamedTuple):
@@ -79,6 +80,15 @@ class Gradients(NamedTuple):
     bias: Tensor | None
 
 
+class Terms(NamedTuple):
+    """Lists of rows to gather, each row with a factor. List i is the terms from `begins[i]` to `ends[i]`."""
+
+    picks: Tensor  # int32; the number of rows in the source marks a term to skip
+    factors: Tensor  # float32
+    begins: Tensor  # int64
+    ends: Tensor  # int64
+
+
 class Backend(Protocol):
     def forward(self, head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
         """Fill `stats` and the samples, which come from `blank_outputs`, at the rows that count."""
@@ -87,6 +97,16 @@ class Backend(Protocol):
         self, head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
     ) -> Gradients:
         """Contiguous gradients in their inputs' dtypes: exact, or from the samples if `sample` has any capacity."""
+
+    def dot_rows(self, hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
+        """Float32 `hidden[n] @ weight[picks[n, k]]`, and 0 where the pick is V. `picks` is contiguous int32."""
+
+    def sum_rows(self, out: Tensor, source: Tensor, terms: Terms) -> None:
+        """Fill each row of the contiguous `out` with its list's sum of `factor * source[pick]`, rounded once."""
+
+
+def aligned_width(width: int) -> int:
+    return -(-width // ALIGNMENT) * ALIGNMENT
 
 
 def blank_outputs(hidden: Tensor, capacity: int, vocab: int = 0) -> tuple[Tensor, Sample, Columns]:

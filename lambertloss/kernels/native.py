@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from lambertloss.kernels.interface import Columns, Gradients, Head, Needs, Sample
+from lambertloss.kernels.interface import Columns, Gradients, Head, Needs, Sample, Terms
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512bf16", "amx")
 _BFLOAT16_ONLY = INSTRUCTION_SETS[3:]  # their instructions would round other operands
@@ -42,6 +42,10 @@ class _Columns(ctypes.Structure):
     _fields_ = tuple((name, c_void_p) for name in Columns._fields)
 
 
+class _Terms(ctypes.Structure):
+    _fields_ = tuple((name, c_void_p) for name in Terms._fields)
+
+
 class _Gradients(ctypes.Structure):
     _fields_ = (("hidden", _Matrix), ("weight", _Matrix), ("bias", c_void_p))
 
@@ -59,7 +63,10 @@ def _library(instruction_set: str) -> ctypes.CDLL:
     samples = POINTER(_Sample), POINTER(_Columns)
     library.lambertloss_forward.argtypes = (POINTER(_Head), c_void_p, *samples, c_uint64)
     library.lambertloss_backward.argtypes = (POINTER(_Head), c_void_p, c_void_p, *samples, POINTER(_Gradients))
-    library.lambertloss_forward.restype = library.lambertloss_backward.restype = c_char_p
+    library.lambertloss_dot_rows.argtypes = (POINTER(_Matrix), POINTER(_Matrix), c_void_p, c_int64, c_void_p, c_int64)
+    library.lambertloss_sum_rows.argtypes = (POINTER(_Matrix), POINTER(_Matrix), POINTER(_Terms), c_int64)
+    for name in ("forward", "backward", "dot_rows", "sum_rows"):
+        getattr(library, f"lambertloss_{name}").restype = c_char_p
     return library
 
 
@@ -73,11 +80,15 @@ def instruction_sets() -> tuple[str, ...]:
 
 
 def instruction_set_for(head: Head) -> str:
+    return _instruction_set(head.hidden, head.weight)
+
+
+def _instruction_set(*operands: Tensor) -> str:
     usable = instruction_sets()
     chosen = os.environ.get("LAMBERTLOSS_CPU_ISA") or usable[-1]
     if chosen not in usable:
         raise RuntimeError(f"LAMBERTLOSS_CPU_ISA={chosen} cannot run here; unset it or choose from {', '.join(usable)}")
-    if chosen in _BFLOAT16_ONLY and not head.hidden.dtype == head.weight.dtype == torch.bfloat16:
+    if chosen in _BFLOAT16_ONLY and any(operand.dtype != torch.bfloat16 for operand in operands):
         return [name for name in usable if name not in _BFLOAT16_ONLY][-1]
     return chosen
 
@@ -126,3 +137,16 @@ def backward(
     run = _library(instruction_set_for(head)).lambertloss_backward
     _check(run(_head(head), stats.data_ptr(), grad_stats.data_ptr(), *_samples(sample, columns), outputs))
     return grads
+
+
+def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
+    products = hidden.new_empty(picks.shape, dtype=torch.float32)
+    run = _library(_instruction_set(hidden, weight)).lambertloss_dot_rows
+    threads = torch.get_num_threads()
+    _check(run(_matrix(hidden), _matrix(weight), picks.data_ptr(), picks.shape[1], products.data_ptr(), threads))
+    return products
+
+
+def sum_rows(out: Tensor, source: Tensor, terms: Terms) -> None:
+    run = _library(_instruction_set(source)).lambertloss_sum_rows
+    _check(run(_matrix(out), _matrix(source), _Terms(*map(_address, terms)), torch.get_num_threads()))

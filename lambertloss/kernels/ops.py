@@ -8,6 +8,9 @@ from torch import Tensor
 from lambertloss.kernels import choice, load_backend, sampling, without_autocast
 from lambertloss.kernels.interface import Columns, Head, Needs, Sample, blank_outputs
 
+# `auto` and the torch back end read the device's results and act on them, which a CUDA graph cannot replay.
+MAY_WAIT = (torch.Tag.cudagraph_unsafe,)
+
 
 def require(holds: Tensor, message: str, values: Tensor | None = None) -> None:
     """Raise unless all of `holds` is true. On a GPU this is a device-side assertion, so that the host never waits."""
@@ -45,7 +48,7 @@ def _head(hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, 
     return Head(hidden, weight, bias, targets.contiguous(), scale.contiguous(), *rest)
 
 
-@torch.library.custom_op("lambertloss::survey", mutates_args=())
+@torch.library.custom_op("lambertloss::survey", mutates_args=(), tags=MAY_WAIT)
 def survey(
     hidden: Tensor,
     weight: Tensor,
@@ -73,7 +76,7 @@ def _blank(hidden: Tensor, weight: Tensor, capacity: int, with_columns: bool) ->
     return blank_outputs(hidden, capacity, weight.shape[0] if with_columns else 0)
 
 
-@torch.library.custom_op("lambertloss::head_stats", mutates_args=())
+@torch.library.custom_op("lambertloss::head_stats", mutates_args=(), tags=MAY_WAIT)
 def head_stats(
     hidden: Tensor,
     weight: Tensor,
@@ -116,7 +119,7 @@ def _asked_for(needs: list[bool], hidden: Tensor, weight: Tensor, bias: Tensor |
     ]
 
 
-@torch.library.custom_op("lambertloss::head_gradients", mutates_args=())
+@torch.library.custom_op("lambertloss::head_gradients", mutates_args=(), tags=MAY_WAIT)
 def head_gradients(
     hidden: Tensor,
     weight: Tensor,

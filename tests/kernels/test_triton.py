@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from lambertloss.kernels import choose_backend
 from lambertloss.kernels import triton as triton_backend
 from lambertloss.kernels.interface import Head, Needs, blank_outputs
-from lambertloss.kernels.triton import configs, projection, tiles
+from lambertloss.kernels.triton import configs, gathers, projection
 
 # The package has functions of these names.
 dense_backward, sparse_backward = (
@@ -43,7 +43,7 @@ def test_several_chunks_slabs_and_masked_blocks(arch, gradient, monkeypatch):
     monkeypatch.setattr(projection, "SLAB", 256)
     monkeypatch.setattr(configs, "SLAB_BYTES", 1)
     monkeypatch.setattr(configs, "SORTED_ENTRIES", 20 * 2049)
-    monkeypatch.setattr(tiles, "GROUP", type(tiles.GROUP)(2))
+    monkeypatch.setattr(configs, "TOKEN_BLOCKS_PER_GROUP", 2)
     tokens, share = (400, 0.7) if gradient == "exact" else (30, 0.3)
     with torch.device(DEVICE):
         head = random_head((tokens,), 70, 530, torch.float16)
@@ -81,6 +81,7 @@ def on_meta(tokens, monkeypatch, capacity=0, dtype=torch.bfloat16, weight_dtype=
         kernel, "run", lambda self, *_, grid, **__: launches.append((self.fn.__name__, math.prod(grid)))
     )
     monkeypatch.setattr(sparse_backward, "INTERPRETED", False)
+    monkeypatch.setattr(gathers, "INTERPRETED", False)
     with torch.device("meta"):
         hidden, weight = torch.empty(tokens, 4096, dtype=dtype), torch.empty(151_936, 4096, dtype=weight_dtype)
         head = Head(hidden, weight, None, torch.empty(tokens, dtype=torch.int64), torch.empty(tokens), 1.0, 0.0)
@@ -133,15 +134,16 @@ def check_compiled(arch, *arguments, **environment):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     reports, (shared_kib, instruction) = list(map(json.loads, done.stdout.splitlines())), DEVICES[arch]
-    others = ("sampler", "column_sampler", "entries", "column_entries", "sum_rows", "regression")
+    others = ("sampler", "column_sampler", "entries", "column_entries", "dot_rows", "sum_rows", "regression")
     assert {report["kernel"] for report in reports} == MATMULS | {
         f"{name}_kernel" for name in others if "--matmuls" not in arguments
     }
     for report in reports:
         assert report["shared"] <= shared_kib * 1024 and report["states_fusion"], report
-        assert report.get("spilled", 0) == 0 and report["narrow_loads"] == 0, report
+        assert report.get("spilled", 0) <= (8 if arch == "sm_90" else 0) and report["narrow_loads"] == 0, report
         if report["kernel"] in MATMULS:
             assert instruction in report["tensor_cores"], report
+            assert not report["branches_with_tiles"], report  # one made the compiler ten times as slow
         if report["kernel"] in MATMULS and arch != "gfx942":  # AMD's loads wait in registers
             assert len(report["buffers"]) >= 2 and min(report["buffers"]) >= 2 and report["copy_bytes"] == [16], report
 

@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 
 import torch
 import triton
@@ -17,7 +18,7 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from lambertloss.kernels import triton as backend
-from lambertloss.kernels.interface import Head, Needs, blank_outputs
+from lambertloss.kernels.interface import Head, Needs, Terms, blank_outputs
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.regression import regression
 
@@ -26,17 +27,25 @@ CASES = {
     "bfloat16": {},
     "bias and softcap": {"options": True},
     "float32 weight": {"weight_dtype": torch.float32},
-    "transposed weight": {"transposed": True},
+    "transposed weight": {"layout": lambda weight: weight.T.contiguous().T},
+    "odd address": {"layout": lambda weight: weight.new_empty(weight.numel() + 1)[1:].view(weight.shape)},
+    "odd stride": {"layout": lambda weight: weight.new_empty(VOCAB, HIDDEN + 3)[:, :HIDDEN]},
     "float32": {"dtype": torch.float32, "weight_dtype": torch.float32},
 }
+ODD_WIDTHS = {"LoRA of rank 8": {"hidden_size": HIDDEN + 8}, "odd width": {"hidden_size": HIDDEN - 3}}
 
 
-def launch_everything(dtype=torch.bfloat16, weight_dtype=torch.bfloat16, options=False, transposed=False):
+def launch_everything(
+    dtype=torch.bfloat16, weight_dtype=torch.bfloat16, options=False, layout=torch.clone, hidden_size=HIDDEN
+):
     with torch.device("meta"):
-        hidden, weight = torch.empty(TOKENS, HIDDEN, dtype=dtype), torch.empty(VOCAB, HIDDEN, dtype=weight_dtype)
+        hidden = torch.empty(TOKENS, hidden_size, dtype=dtype)
+        weight = layout(torch.empty(VOCAB, hidden_size, dtype=weight_dtype))
         ids, floats = torch.empty(TOKENS, dtype=torch.int64), torch.empty(TOKENS)
-        weight, bias = weight.T.contiguous().T if transposed else weight, torch.empty(VOCAB) if options else None
-        head = Head(hidden, weight, bias, ids, floats, 0.5, 30.0 if options else 0.0)
+        head = Head(hidden, weight, torch.empty(VOCAB) if options else None, ids, floats, 0.5, 30.0 if options else 0.0)
+        picks = torch.empty(TOKENS, 65, dtype=torch.int32)
+        products = backend.dot_rows(hidden, weight, picks)
+        backend.sum_rows(hidden, weight, Terms(picks.flatten(), products.flatten(), ids, ids))
         for capacity in (0, 2048):
             stats, *samples = blank_outputs(hidden, capacity, VOCAB if capacity else 0)
             backend.forward(head, stats, *samples, ids[:1])
@@ -51,6 +60,7 @@ def describe(kernel, target):
     rings = r"ttg\.local_alloc\s*: \(\) -> !ttg\.memdesc<(\d+)x\d+x\d+x(?:bf16|f32)"
     report["buffers"] = [int(count) for count in re.findall(rings, kernel.asm["ttgir"])]
     report["narrow_loads"] = len(re.findall(r"ld\.global[.\w:]*(?<!v\d)\.[bu]16|_load_(?:ushort|short_d16)", assembly))
+    report["branches_with_tiles"] = len(re.findall(r"scf\.if [^\n]*-> \([^\n]*tensor<\d+x\d+x", kernel.asm["ttir"]))
     report["copy_bytes"] = sorted({int(size, 0) for size in re.findall(r"cp\.async\.c[ag][^;]*\], (\w+)", assembly)})
     if target.backend == "cuda":
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
@@ -86,15 +96,18 @@ def main(arch, tuning):
             return
         seen.add(key)
         source, options = source_and_options(function, compiler, keywords, bound, specialization, options)
+        start = time.perf_counter()
         kernel = triton.compile(source, target=target, options=options.__dict__)
-        report = {"case": case, "states_fusion": "enable_fp_fusion" in keywords, **describe(kernel, target)}
-        print(json.dumps(report), flush=True)
+        seconds = round(time.perf_counter() - start, 1)  # of use with an empty TRITON_CACHE_DIR
+        report = {"case": case, "seconds": seconds, "states_fusion": "enable_fp_fusion" in keywords}
+        print(json.dumps(report | describe(kernel, target)), flush=True)
 
     JITFunction.run = compile_instead
     configs.architecture, configs.tuned = lambda device: arch, lambda device: chosen
     torch.version.hip, chosen = "6" if target.backend == "hip" else None, {}
-    for case in CASES:
-        launch_everything(**CASES[case])
+    cases = CASES | (ODD_WIDTHS if arch in ("sm_80", "sm_90") else {})
+    for case in cases:
+        launch_everything(**cases[case])
     candidates = configs.candidates(torch.device("meta"))
     for rank in range(1, max(map(len, candidates.values())) * tuning):
         case, chosen = f"candidate {rank}", {name: some[rank] for name, some in candidates.items() if rank < len(some)}

@@ -51,6 +51,7 @@ TOKEN_BLOCKS_PER_GROUP = 16
 SLAB_BYTES = 128 << 20
 SPARSE_ENTRIES = {"BLOCK": 256, "num_warps": 4}
 SORTED_ENTRIES = 1 << 22  # sorted at a time, which bounds the sort's scratch memory
+DOT_ROWS = {"BLOCK_K": 16, "BLOCK_H": 256, "num_warps": 4}
 REGRESSION = {"BLOCK": 1024, "num_warps": 4}
 COMPILER = {"enable_fp_fusion": True}  # stated, because Triton's default depends on its version
 

@@ -25,14 +25,14 @@ def _store_tile(corner_ptr, tile, stride):
     tl.store(corner_ptr + (tl.arange(0, tile.shape[0])[:, None] * stride + tl.arange(0, tile.shape[1])[None, :]), tile)
 
 
-@triton.jit(do_not_specialize=["tokens", "vocab_start"])
+@triton.jit(do_not_specialize=["tokens", "vocab", "vocab_start"])
 def logit_gradient_kernel(
     hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, stats_ptr, grad_stats_ptr, grad_ptr,
     tokens, vocab, vocab_start, stride_wv, stride_gn, logit_scale, softcap,
-    H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr,
+    H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr, GROUP: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
-    block, tile = grouped_position(tl.cdiv(tokens, BLOCK_N), tl.cdiv(vocab, BLOCK_V))
+    block, tile = grouped_position(tl.cdiv(tokens, BLOCK_N), tl.cdiv(vocab, BLOCK_V), GROUP)
     rows = block * BLOCK_N + tl.arange(0, BLOCK_N)
     cols = tile * BLOCK_V + tl.arange(0, BLOCK_V)
     grad_ptr += tl.cast(block * BLOCK_N, tl.int64) * stride_gn + tile * BLOCK_V
@@ -76,9 +76,15 @@ def _float16_scale(head: Head, grad_stats: Tensor) -> Tensor:
     return torch.exp2((14 - bound.amax().log2().ceil()).clamp(-100, 100))
 
 
+def _unscaled(sums: Tensor, scale: Tensor | None) -> Tensor:
+    return sums if scale is None else sums.div_(scale)
+
+
 def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) -> Gradients:
     head, order = pack_rows(head)
-    (tokens, hidden_size), vocab, dtype = head.hidden.shape, head.weight.shape[0], head.hidden.dtype
+    tokens, padded_size = head.hidden.shape
+    vocab, hidden_size = head.weight.shape
+    dtype = head.hidden.dtype
     grad_stats = torch.where(head.targets >= 0, grad_stats[:, order], 0)
     scale = _float16_scale(head, grad_stats) if dtype == torch.float16 else None
     stats, grad_stats = (
@@ -88,12 +94,12 @@ def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) 
 
     # A float32 slab of dW and a block of the logits' gradient each fit the budget. Neither shrinks as tokens are
     # added, so launches and traffic grow in proportion to them.
-    width = min(max(configs.SLAB_BYTES // (hidden_size * 4) // 256, 1), 64, triton.cdiv(vocab, 256)) * 256
+    width = min(max(configs.SLAB_BYTES // (padded_size * 4) // 256, 1), 64, triton.cdiv(vocab, 256)) * 256
     chunks = triton.cdiv(tokens, max(configs.SLAB_BYTES // (width * dtype.itemsize) // 128, 1) * 128)
     chunk = triton.cdiv(tokens, chunks * 128) * 128
     buffer = head.hidden.new_empty((chunk, width))
-    hidden_sums = stats.new_zeros((tokens, hidden_size)) if needs.hidden else None
-    weight_sums = stats.new_empty((width, hidden_size)) if needs.weight else None
+    hidden_sums = stats.new_zeros((tokens, padded_size)) if needs.hidden else None
+    weight_sums = stats.new_empty((width, padded_size)) if needs.weight else None
     grad_weight = head.weight.new_empty(head.weight.shape) if needs.weight else None
     grad_bias = stats.new_zeros(vocab) if needs.bias else None
 
@@ -115,13 +121,13 @@ def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) 
             if grad_bias is not None:
                 grad_bias[span] += grad.sum(0, dtype=torch.float32)
         if grad_weight is not None and weight_sums is not None:
-            grad_weight[span] = weight_sums[:size] if scale is None else weight_sums[:size].div_(scale)
+            grad_weight[span] = _unscaled(weight_sums[:size, :hidden_size], scale)
 
-    if grad_bias is not None and scale is not None:
-        grad_bias /= scale
+    if grad_bias is not None:
+        _unscaled(grad_bias, scale)
     if hidden_sums is None:
         return Gradients(None, grad_weight, grad_bias)
     # The packed copy of the hidden states is no longer needed, so the rounded sums take its place.
-    rounded = head.hidden.copy_(hidden_sums if scale is None else hidden_sums.div_(scale))
+    rounded = head.hidden.copy_(_unscaled(hidden_sums, scale))[:, :hidden_size]
     del hidden_sums
-    return Gradients(torch.empty_like(rounded).index_copy_(0, order, rounded), grad_weight, grad_bias)
+    return Gradients(rounded.new_empty(rounded.shape).index_copy_(0, order, rounded), grad_weight, grad_bias)

@@ -30,7 +30,7 @@ CHUNK, SLAB = 4096, 8192  # tokens and columns that wait for the samplers at a t
 def projection_kernel(
     hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, parts_ptr, logits_ptr,
     tokens, vocab, vocab_start, stride_wv, stride_part, stride_tile, logit_scale, softcap, WIDTH: tl.constexpr,
-    H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr,
+    H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr, GROUP: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
     """parts[3, tiles, tokens] gets the stats of each tile of the vocabulary.
@@ -38,7 +38,7 @@ def projection_kernel(
     One tile a program fills the device even with a short batch. A loop over tiles would also carry its running
     sums in registers that the accumulators need, and spill at 128 x 256.
     """
-    block, tile = grouped_position(tl.cdiv(tokens, BLOCK_N), tl.cdiv(vocab, BLOCK_V))
+    block, tile = grouped_position(tl.cdiv(tokens, BLOCK_N), tl.cdiv(vocab, BLOCK_V), GROUP)
     if tl.load(targets_ptr + block * BLOCK_N) < 0:
         return
     product = project(
@@ -52,14 +52,13 @@ def projection_kernel(
     if logits_ptr is not None:
         corner_ptr = logits_ptr + block * BLOCK_N * WIDTH + tile * BLOCK_V
         tl.store(corner_ptr + (tl.arange(0, BLOCK_N)[:, None] * WIDTH + tl.arange(0, BLOCK_V)[None, :]), logits)
-    if (tile + 1) * BLOCK_V > vocab:
-        logits = tl.where(cols[None, :] < vocab, logits, float("-inf"))
 
     out_ptrs = parts_ptr + tile * stride_tile + rows
     targets = tl.load(targets_ptr + rows, mask=rows < tokens, other=-1) - vocab_start
     is_target = tl.arange(0, BLOCK_V)[None, :] == tl.where(targets < vocab, targets - tile * BLOCK_V, -1)[:, None]
     tl.store(out_ptrs, tl.sum(tl.where(is_target, logits, 0.0), 1), mask=rows < tokens)
-    logits = tl.where(is_target, float("-inf"), logits)
+    # An `if` for the ragged last tile would save the others a compare, and take ten times as long to compile.
+    logits = tl.where(is_target | (cols >= vocab)[None, :], float("-inf"), logits)
 
     largest = tl.maximum(tl.max(logits, 1), LOWEST_LOGIT)
     gaps = floored(logits - largest[:, None])

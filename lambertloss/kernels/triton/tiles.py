@@ -11,12 +11,12 @@ from torch import Tensor
 from lambertloss.kernels import interface
 from lambertloss.kernels.interface import Head
 from lambertloss.kernels.triton import configs
+from lambertloss.kernels.triton.alignment import aligned, is_aligned
 
 LOWEST_LOGIT = tl.constexpr(interface.LOWEST_LOGIT)
 EXP_FLOOR = tl.constexpr(interface.EXP_FLOOR)
 DRAWS, ROWS_PER_DRAW = tl.constexpr(interface.DRAWS), tl.constexpr(interface.ROWS_PER_DRAW)
 COLUMN_SLOTS = tl.constexpr(interface.COLUMN_SLOTS)
-GROUP = tl.constexpr(configs.TOKEN_BLOCKS_PER_GROUP)
 INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
@@ -26,28 +26,25 @@ def on_device(tensor: Tensor) -> contextlib.AbstractContextManager[Any]:
 
 
 def pack_rows(head: Head) -> tuple[Head, Tensor]:
-    """The head with its counting rows first and the others zeroed, and where each row came from.
+    """The head with its hidden states aligned, the counting ones first and the others zeroed; and where each came from.
 
     Blocks of rows that do not count then leave the kernels at once, and no NaN of theirs reaches a product.
     """
     order = torch.argsort((head.targets < 0).to(torch.uint8), stable=True)
     targets = head.targets[order].int()
     hidden = head.hidden.index_select(0, order).masked_fill_(targets[:, None] < 0, 0).contiguous()
+    hidden = aligned(hidden, hidden.dtype)
     return head._replace(hidden=hidden, targets=targets, inverse_temperature=head.inverse_temperature[order]), order
 
 
 def is_ready(head: Head) -> bool:
     """Whether the matmul can read the weight as it lies, with wide and pipelined loads."""
-    weight = head.weight
-    aligned = weight.stride(0) % 16 == 0 and weight.storage_offset() % 16 == 0
-    return weight.dtype == head.hidden.dtype and (weight.is_contiguous() or (weight.stride(1) == 1 and aligned))
+    return head.weight.dtype == head.hidden.dtype and is_aligned(head.weight)
 
 
 def slab_of(head: Head, vocab: slice) -> Head:
     """Some rows of the head, copied if they are not ready."""
-    weight = head.weight[vocab]
-    if not is_ready(head):
-        weight = head.hidden.new_empty(weight.shape).copy_(weight)
+    weight = aligned(head.weight[vocab], head.hidden.dtype)
     return head._replace(weight=weight, bias=None if head.bias is None else head.bias[vocab])
 
 
@@ -74,12 +71,13 @@ def matmul_arguments(kernel: str, head: Head, rows: slice, vocab_start: int) -> 
         # Three TF32 products give float32's precision on NVIDIA's tensor cores.
         "PRECISION": "tf32x3" if hidden.dtype == torch.float32 and not torch.version.hip else "ieee",
         "OFFSET": tl.int32 if 256 * (weight.stride(0) + 1) < 2**31 else tl.int64,
+        "GROUP": configs.TOKEN_BLOCKS_PER_GROUP,
         **tile_config(kernel, head),
     }
 
 
 @triton.jit
-def grouped_position(token_blocks, vocab_blocks):
+def grouped_position(token_blocks, vocab_blocks, GROUP: tl.constexpr):
     program = tl.program_id(0)
     first = program // (GROUP * vocab_blocks) * GROUP
     size = tl.minimum(token_blocks - first, GROUP)
