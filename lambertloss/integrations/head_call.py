@@ -16,7 +16,17 @@ from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 from torch.overrides import TorchFunctionMode
 
-from lambertloss.integrations.probe import Tie, Transform, depends_only_on, known_logits, read_transform
+from lambertloss import kernels
+from lambertloss.integrations.probe import (
+    Tie,
+    Transform,
+    _has_known_shape,
+    _setup_of,
+    _shows,
+    depends_only_on,
+    known_logits,
+    read_transform,
+)
 from lambertloss.logprobs import TokenStats, token_logprobs
 from lambertloss.low_rank import low_rank_logprobs
 from lambertloss.token_sets import support_logprobs
@@ -96,6 +106,28 @@ class HeadCall:
         self.low_rank: tuple[Tensor, Tensor] | None = None
         self.probe: Tensor | None = None
         self.loss: Tensor | None = None
+        self._setup: list[Any] | None = None
+        self._settled = False
+        self._labels: tuple[Any, ...] = ()
+
+    def _compare_setup(self, last: list[Any] | None, keywords: dict[str, Any]) -> None:
+        """`last`: the model's set-up in the last call that passed. If it is still so, `transform` should be too."""
+        if self.targets is not None and kernels.is_asynchronous(self.targets.device):
+            self._setup = _setup_of(self.model, self.head, keywords)
+            self._settled = self._setup == last
+
+    def _confirm(self, holds: Tensor) -> bool:
+        """In a settled call this is a device-side assertion, so that the host need not wait."""
+        if not self._settled:
+            return bool(holds)
+        name = type(self.model).__name__
+        torch._assert_async(holds, f"{name} changed its logits or its loss after the head: call fuse_head again first")
+        return True
+
+    def _read(self, logits: Any, expected: Transform) -> Transform | None:
+        if self._settled and _has_known_shape(logits, self.vocab) and self._confirm(_shows(logits, expected)):
+            return expected
+        return read_transform(logits, self.vocab)
 
     def refusal(self, reason: str) -> UnsupportedModelError:
         return UnsupportedModelError(self.model, reason)
@@ -146,7 +178,7 @@ class HeadCall:
         self.low_rank = torch.cat(features, -1), torch.cat([up.weight for up in ups], 1)
         with _ReplacedLinear(self.linear):
             logits = head.base_layer(hidden)
-        if read_transform(logits, logits.shape[-1]) != Transform():
+        if self.probe is None or self._read(logits, Transform()) != Transform():
             raise self.refusal("something changes the output of lm_head's base layer before LoRA is added to it")
         return logits
 
@@ -177,12 +209,12 @@ class HeadCall:
         return low_rank_logprobs(hidden, weight, *self.low_rank, targets, **options)
 
     def check(self, logits: Any) -> Transform:
-        """What the model did to the known logits. On a GPU this waits for the device."""
+        """What the model did to the known logits. On a GPU this waits for the device, unless the call is settled."""
         if self.probe is None:
             raise self.refusal(f"its logits do not come from one F.linear in a call of its head; {OWN_CALL}")
         if isinstance(logits, FakeTensor):
             return self.transform
-        if (transform := read_transform(logits, self.vocab)) is None:
+        if (transform := self._read(logits, self.transform)) is None:
             raise self.refusal(
                 f"after its head, it or a hook changes them by more than a scale and a softcap; {OWN_CALL}"
             )

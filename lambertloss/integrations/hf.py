@@ -33,6 +33,7 @@ class _Settings:
     options: dict[str, Any] = field(default_factory=dict)
     labels: bool = False
     transform: Transform = field(default_factory=Transform)  # as last read off the model
+    setup: list[Any] | None = None  # of the model at that time
 
 
 def _sturdy_stats(logprobs: Tensor, entropy: Tensor, aux_loss: Tensor | None) -> TokenStats:
@@ -61,7 +62,16 @@ def _shifted(labels: Tensor, shift_labels: Tensor | None, ignore_index: int = -1
 
 
 def _mean_loss(logprobs: Tensor, counts: Tensor, items: Any) -> Tensor:
-    return -logprobs.sum() / torch.as_tensor(counts.sum() if items is None else items).to(logprobs.device)
+    items = counts.sum() if items is None else items
+    return -logprobs.sum() / (items.to(logprobs.device) if torch.is_tensor(items) else items)
+
+
+def _identity(labels: Tensor, shift_labels: Tensor | None, ignore_index: int) -> tuple[Any, ...]:
+    """Equal for the very same tensors, unchanged. Comparing their values would make the host wait."""
+    tensors = [tensor for tensor in (labels, shift_labels) if tensor is not None]
+    if any(tensor.is_inference() for tensor in tensors):  # these count no changes
+        return (object(),)
+    return ignore_index, *((id(tensor), tensor._version) for tensor in tensors)
 
 
 def _causal_lm_loss(
@@ -78,7 +88,9 @@ def _causal_lm_loss(
     if call is None or call.probe is None or call.targets is None:
         return ForCausalLMLoss(logits, labels, vocab_size, num_items_in_batch, ignore_index, shift_labels, **kwargs)
     targets = _shifted(labels, shift_labels, ignore_index).to(call.targets.device).reshape(call.targets.shape)
-    call.loss = _mean_loss(call.result(logits, targets)[0], targets != ignore_index, num_items_in_batch)
+    as_given = _identity(labels, shift_labels, ignore_index) == call._labels
+    logprobs, _ = call.result(logits, None if as_given else targets)
+    call.loss = _mean_loss(logprobs, targets != ignore_index, num_items_in_batch)
     return call.loss.clone()  # models add to it in place
 
 
@@ -118,28 +130,38 @@ class _FusedForward(Forward):
             raise UnsupportedModelError(self.module(), f"FSDP has rounded temperature to {temperature.dtype}; {remedy}")
         given = {name: kwargs.pop(name) for name in (*OPTIONS, "support") if name in kwargs}
         options = options | {name: value for name, value in given.items() if value is not None or name == "mask"}
-        return HeadCall(self.module(), self.settings.transform, targets, options)
+        return self._call(targets, options, kwargs)
+
+    def _call(self, targets: Tensor, options: dict[str, Any], kwargs: dict[str, Any]) -> HeadCall:
+        call = HeadCall(self.module(), self.settings.transform, targets, options)
+        call._compare_setup(self.settings.setup, kwargs | {"labels": kwargs.get("labels") is not None})
+        return call
+
+    def _remember(self, call: HeadCall) -> None:
+        self.settings.transform, self.settings.setup = call.transform, call._setup
 
     def _score(self, targets: Tensor, options: dict[str, Any], args: Any, kwargs: Any) -> tuple[Tensor, Tensor, Any]:
         call = self._start(targets, options, kwargs)
         output = call.run(self.original(), *args, **{"use_cache": False, **kwargs, "return_dict": True})
         logprobs, entropy = call.result(getattr(output, "logits", None))
-        self.settings.transform, aux_loss = call.transform, getattr(output, "aux_loss", None)
+        self._remember(call)
+        aux_loss = getattr(output, "aux_loss", None)
         return logprobs, entropy, aux_loss if aux_loss is None else torch.as_tensor(aux_loss, device=logprobs.device)
 
     def _supervise(self, args: Any, kwargs: dict[str, Any]) -> Any:
         ignore_index, model = kwargs.get("ignore_index", -100), self.module()
         method = self._method() | {name: kwargs.pop(name) for name in _METHOD if name in kwargs}
         targets = _shifted(kwargs["labels"], kwargs.get("shift_labels"), ignore_index)
-        call = HeadCall(model, self.settings.transform, targets, method | {"ignore_index": ignore_index})
+        call = self._call(targets, method | {"ignore_index": ignore_index}, kwargs)
+        call._labels = _identity(kwargs["labels"], kwargs.get("shift_labels"), ignore_index)
         output = call.run(self.original(), *args, **kwargs | {"return_dict": True})
         # Any other use of the known logits, such as a z-loss, would be huge.
         room = 1e3 * abs(aux_loss) if (aux_loss := output.get("aux_loss")) is not None else 0
-        if call.loss is None or (output.loss - call.loss).abs() > room:
+        if call.loss is None or not call._confirm(~((output.loss - call.loss).abs() > room)):
             raise call.refusal(
                 f"with labels, its loss is not transformers' ForCausalLMLoss; pass targets, or {OWN_CALL}"
             )
-        self.settings.transform = call.transform
+        self._remember(call)
         output = type(output)(**{key: value for key, value in output.items() if key != "logits"})
         as_tuple = kwargs.get("return_dict") is False or not getattr(model.config, "return_dict", True)
         return output.to_tuple() if as_tuple else output
@@ -215,6 +237,7 @@ def fuse_head(model: Any, *, labels: bool = False, **options: Any) -> Any:
     if labels and inner.loss_function not in (ForCausalLMLoss, _causal_lm_loss):
         raise UnsupportedModelError(inner, "its loss_function is not transformers' ForCausalLMLoss; pass targets")
     settings.options, settings.labels, inner._lambertloss = options, labels, settings
+    settings.setup = None
     _install(inner, settings)
     if labels:
         inner.loss_function = _causal_lm_loss

@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 TINY, HUGE = 2.0**-20, 2.0**30
 
@@ -20,19 +20,47 @@ def known_logits(vocab: int, device: torch.device) -> Tensor:
     return torch.stack([*(torch.full_like(ramp, value) for value in (0, TINY, HUGE)), ramp])[None]
 
 
+def _has_known_shape(logits: Any, vocab: int) -> bool:
+    return isinstance(logits, Tensor) and logits.shape == (1, 4, vocab)
+
+
+def _shows(logits: Tensor, transform: Transform) -> Tensor:
+    """Whether `logits` are the `known_logits` after this transform. The answer stays on the device."""
+    expected = known_logits(logits.shape[-1], logits.device) * transform.logit_scale
+    if transform.softcap is not None:
+        expected = transform.softcap * torch.tanh(expected / transform.softcap)
+    return torch.isclose(logits.detach().float(), expected, rtol=1e-5, atol=0).all()
+
+
 def read_transform(logits: Any, vocab: int) -> Transform | None:
     """None if `logits` are no scaled and softcapped `known_logits`."""
-    if not isinstance(logits, Tensor) or logits.shape != (1, 4, vocab):
+    if not _has_known_shape(logits, vocab):
         return None
-    logits = logits.detach().float()
-    tiny, huge = logits[0, 1:3, 0].tolist()
+    tiny, huge = logits.detach()[0, 1:3, 0].float().tolist()
     scale = tiny / TINY
-    softcap = None if huge > 0.5 * scale * HUGE else huge
     if not (1e-4 < scale < 1e4 and huge > 0):  # beyond that, the factor came from the values themselves
         return None
-    expected = known_logits(vocab, logits.device) * scale
-    expected = expected if softcap is None else softcap * torch.tanh(expected / softcap)
-    return Transform(scale, softcap) if torch.allclose(logits, expected, rtol=1e-5, atol=0) else None
+    transform = Transform(scale, softcap=None if huge > 0.5 * scale * HUGE else huge)
+    return transform if _shows(logits, transform) else None
+
+
+def _setup_of(model: nn.Module, head: nn.Module, keywords: dict[str, Any]) -> list[Any]:
+    """All that the host can see of what may change the logits after the head, or the loss."""
+
+    def trace(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return id(value), 0 if value.is_inference() else value._version
+        return value if isinstance(value, (int, float, str, type(None))) else id(value)
+
+    config = getattr(model, "config", model)
+    configs = [config, config.get_text_config()] if hasattr(config, "get_text_config") else []
+    modules = [model, *head.modules()]
+    tables = [vars(owner) for owner in (*modules, *configs)]
+    tables += [table for module in modules for table in (module._forward_hooks, module._modules, module._buffers)]
+    tables.append(nn.modules.module._global_forward_hooks)
+    # Tensors and counts differ from batch to batch.
+    tables.append({name: value for name, value in keywords.items() if isinstance(value, (bool, float, str))})
+    return [type(model).forward, *((name, trace(value)) for table in tables for name, value in table.items())]
 
 
 class Tie(torch.autograd.Function):

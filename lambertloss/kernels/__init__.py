@@ -70,3 +70,8 @@ def load_backend(name: str) -> Backend:
 def without_autocast(device: torch.device) -> torch.autocast:
     """Autocast would round the back ends' own float32 products."""
     return torch.autocast(device.type, enabled=False)
+
+
+def is_asynchronous(device: torch.device) -> bool:
+    """Whether the host runs ahead of the device, so that reading a result would make it wait."""
+    return device.type == "cuda"

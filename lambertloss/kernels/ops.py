@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lambertloss import kernels
 from lambertloss.kernels import choice, load_backend, sampling, without_autocast
 from lambertloss.kernels.interface import Columns, Head, Needs, Sample, blank_outputs
 
@@ -14,7 +15,7 @@ MAY_WAIT = (torch.Tag.cudagraph_unsafe,)
 
 def require(holds: Tensor, message: str, values: Tensor | None = None) -> None:
     """Raise unless all of `holds` is true. On a GPU this is a device-side assertion, so that the host never waits."""
-    if holds.is_cuda:
+    if kernels.is_asynchronous(holds.device):
         torch._assert_async(holds.all(), message)
     elif not holds.all():
         raise ValueError(message if values is None else f"{message}; got {values[~holds][0].item()}")
@@ -97,13 +98,13 @@ def head_stats(
     sampled = False
     if hidden.shape[0] and weight.shape[0]:
         head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
-        kernels, rule = load_backend(backend), choice.Rule(backend, head, sample, columns) if auto else None
+        module, rule = load_backend(backend), choice.Rule(backend, head, sample, columns) if auto else None
         with without_autocast(hidden.device):
-            if seed is not None and surveyed is not None and (rule is None or rule.may_hold(kernels, surveyed)):
-                sampling.draw(kernels, head, stats, sample, columns, seed, surveyed)
+            if seed is not None and surveyed is not None and (rule is None or rule.may_hold(module, surveyed)):
+                sampling.draw(module, head, stats, sample, columns, seed, surveyed)
                 sampled = rule is None or rule.held()
             else:
-                stats = sampling.exact_stats(kernels, head)
+                stats = sampling.exact_stats(module, head)
     return (stats, torch.tensor(sampled, device="cpu"), *sample, *columns)
 
 
