@@ -3,8 +3,9 @@
 #include <exception>
 #include <string>
 
+#include "chunk.h"
 #include "gathers.h"
-#include "head.h"
+#include "rough.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -40,19 +41,41 @@ const char* guarded(Body body) {
 
 }  // namespace
 
-const char* lambertloss_forward(const Head* head, float* stats, const Sample* sample, const Columns* columns,
-                                uint64_t seed) {
-  return guarded([&] { forward(*head, stats, *sample, *columns, seed); });
+const char* lambertloss_forward(const Head* head, float* stats) {
+  return guarded([&] { forward(*head, stats); });
 }
 
-const char* lambertloss_backward(const Head* head, const float* stats, const float* grad_stats,
-                                 const Sample* sample, const Columns* columns, const Gradients* grads) {
-  return guarded([&] {
-    if (sample->capacity)
-      sparse_backward(*head, stats, grad_stats, *sample, *columns, *grads);
-    else
-      dense_backward(*head, stats, grad_stats, *grads);
-  });
+const char* lambertloss_dense_backward(const Head* head, const float* stats, const float* grad_stats,
+                                       const Gradients* grads) {
+  return guarded([&] { dense_backward(*head, stats, grad_stats, *grads); });
+}
+
+const char* lambertloss_sparse_backward(const Head* head, const float* stats, const float* grad_stats,
+                                        const Sample* by_token, const Sample* by_row, const Gradients* grads) {
+  return guarded([&] { sparse_backward(*head, stats, grad_stats, *by_token, *by_row, *grads); });
+}
+
+const char* lambertloss_measure(const Matrix* matrix, const Rough* rough, const float* other_mean, int64_t is_weight,
+                                int64_t threads) {
+  return guarded([&] { measure(*matrix, *rough, other_mean, is_weight ? Side::LEFT : Side::RIGHT, threads); });
+}
+
+int64_t lambertloss_tile_rows() { return TILE_ROWS; }
+
+const char* lambertloss_project(const Chunk* chunk) {
+  return guarded([&] { project(*chunk); });
+}
+
+const char* lambertloss_sample_tokens(const Chunk* chunk, const TokenDraw* draw, const Sample* sample) {
+  return guarded([&] { sample_tokens(*chunk, *draw, *sample); });
+}
+
+const char* lambertloss_correct(const Chunk* chunk, const TokenDraw* draw, const Sample* sample) {
+  return guarded([&] { correct(*chunk, *draw, *sample); });
+}
+
+const char* lambertloss_sample_rows(const Chunk* chunk, const RowDraw* draw, const Sample* sample) {
+  return guarded([&] { sample_rows(*chunk, *draw, *sample); });
 }
 
 const char* lambertloss_dot_rows(const Matrix* hidden, const Matrix* weight, const int32_t* picks, int64_t count,
@@ -72,9 +95,10 @@ int lambertloss_instruction_sets() {
     return 0b11;
   // Read directly, because older compilers do not know these by name. A hypervisor may hide either one alone.
   unsigned a, b, c, d;
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d) || !(c >> 11 & 1)) return 0b111;  // VNNI, which the others build on
+  const bool amx = (d >> 22 & 1) && (d >> 24 & 1) && (d >> 25 & 1) && tiles_granted();
   const bool bf16 = __get_cpuid_count(7, 1, &a, &b, &c, &d) && (a >> 5 & 1);
-  const bool amx = __get_cpuid_count(7, 0, &a, &b, &c, &d) && (d >> 22 & 1) && (d >> 24 & 1) && tiles_granted();
-  return 0b111 | bf16 << 3 | amx << 4;
+  return 0b1111 | bf16 << 4 | amx << 5;
 #else
   return 0b1;
 #endif

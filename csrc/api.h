@@ -21,30 +21,50 @@ struct Head {
   int64_t threads;
 };
 
-// A token's kept entries. Entry j stands for the mass exp(max(logits[j], log_threshold)).
+// As in kernels/interface.py, which explains them.
+constexpr float LOG_UNIT = 1.f / 512, ROW_ENTRIES = 32, LEAST_ROW_MASS = 1e-20f;
+
+struct Logs {
+  int16_t q, mass;  // in LOG_UNIT
+};
+
 struct Sample {
-  int64_t capacity;      // 0: nothing is sampled
-  int32_t* indices;      // [N, capacity]
-  float* logits;         // [N, capacity]
-  int32_t* counts;       // [N]
-  float* log_threshold;  // [N]; arrives as a lower bound
+  int32_t* picks;   // [lines, slots]
+  Logs* logs;       // [lines, slots]
+  int32_t* counts;  // [lines]
+  int64_t slots;
 };
 
-constexpr int COLUMN_SLOTS = 32, DRAWS = 16, ROWS_PER_DRAW = 256;  // as in kernels/interface.py
-
-// For each row of the weight, the tokens of highest priority, logit + offset, in descending order.
-struct Columns {
-  int32_t* tokens;       // [V, COLUMN_SLOTS]; null: no column sample
-  float* priorities;     // [V, COLUMN_SLOTS]; arrives as -inf
-  const float* offsets;  // [DRAWS, N]
-  const float* proxy;    // [N]
-  const float* split;    // [N]
+struct Rough {
+  const float *mean, *factor;     // [H]
+  float *steps, *norms, *shifts;  // [rows]
 };
 
-constexpr int64_t draw_of(int64_t row) { return row / ROWS_PER_DRAW % DRAWS; }
+// The logits of a chunk of tokens, between its projection and its samplers. Tokens that count come first.
+struct Chunk {
+  Head head;
+  Rough hidden, weight;  // all null for exact logits
+  int64_t stride;        // the tokens that there is room for, a multiple of 64
+  uint16_t* levels;      // [tiles * tile_rows * stride]
+  float* tile_stats;     // [3, tiles, stride]
+  float* stats;          // [3, N]
+};
+
+struct TokenDraw {
+  const float *log_threshold, *phases;  // [N]
+  const int64_t* lines;                 // [N]
+};
+
+struct RowDraw {
+  const float *log_threshold, *log_total;  // [N]
+  const int64_t* tokens;                   // [N]
+  const float* share;                      // [1]
+  const float* phases;                     // [V]
+  float *masses, *expected;                // [V]
+};
 
 struct Gradients {
-  Matrix hidden, weight;  // contiguous; hidden arrives zeroed
+  Matrix hidden, weight;  // contiguous; hidden arrives zeroed, and the sparse products add to a float32 one
   float* bias;            // arrives zeroed
 };
 
@@ -59,9 +79,20 @@ struct Terms {
 
 // stats and grad_stats are [3, N]: the target's logit, and the logsumexp and entropy of all other logits.
 // Each call returns null, or the message of what went wrong.
-LAMBERTLOSS_API const char* lambertloss_forward(const Head*, float* stats, const Sample*, const Columns*, uint64_t seed);
-LAMBERTLOSS_API const char* lambertloss_backward(const Head*, const float* stats, const float* grad_stats,
-                                                 const Sample*, const Columns*, const Gradients*);
+LAMBERTLOSS_API const char* lambertloss_forward(const Head*, float* stats);
+LAMBERTLOSS_API const char* lambertloss_dense_backward(const Head*, const float* stats, const float* grad_stats,
+                                                       const Gradients*);
+LAMBERTLOSS_API const char* lambertloss_sparse_backward(const Head*, const float* stats, const float* grad_stats,
+                                                        const Sample* by_token, const Sample* by_row, const Gradients*);
+
+// Fills the steps, norms and shifts of the hidden states or of the weight.
+LAMBERTLOSS_API const char* lambertloss_measure(const Matrix*, const Rough*, const float* other_mean, int64_t is_weight,
+                                                int64_t threads);
+LAMBERTLOSS_API int64_t lambertloss_tile_rows();
+LAMBERTLOSS_API const char* lambertloss_project(const Chunk*);
+LAMBERTLOSS_API const char* lambertloss_sample_tokens(const Chunk*, const TokenDraw*, const Sample*);
+LAMBERTLOSS_API const char* lambertloss_correct(const Chunk*, const TokenDraw*, const Sample*);
+LAMBERTLOSS_API const char* lambertloss_sample_rows(const Chunk*, const RowDraw*, const Sample*);
 
 // products[n, k] = hidden[n] . weight[picks[n, k]] for k < count, and 0 where the pick is V.
 LAMBERTLOSS_API const char* lambertloss_dot_rows(const Matrix* hidden, const Matrix* weight, const int32_t* picks,
@@ -69,5 +100,5 @@ LAMBERTLOSS_API const char* lambertloss_dot_rows(const Matrix* hidden, const Mat
 // out[i] = the sum of factor * source[pick] over list i.
 LAMBERTLOSS_API const char* lambertloss_sum_rows(const Matrix* out, const Matrix* source, const Terms*, int64_t threads);
 
-// What may run here, as bits: portable, AVX2, AVX-512, AVX-512 BF16, AMX. Safe to call in the portable build only.
+// What may run here, as bits: portable, AVX2, AVX-512, its VNNI, its BF16, AMX. Call it in the portable build only.
 LAMBERTLOSS_API int lambertloss_instruction_sets();

@@ -47,6 +47,18 @@ inline void dot_products(int sums, int left, int right) {
     }
 }
 
+inline void byte_products(int sums, int left, int right) {
+  auto &c = tile(sums), &a = tile(left), &b = tile(right);
+  for (int row = 0; row < 16; ++row)
+    for (int col = 0; col < 16; col += LANES) {
+      IntVec sum = load<IntVec>(&c[row][col]);
+      for (int word = 0; word < 16; ++word)
+        for (int shift = 0; shift < 32; shift += 8)
+          sum += int8_t(a[row][word] >> shift) * (bits_as<IntVec>(load<Bits>(&b[word][col]) << (24 - shift)) >> 24);
+      store(&c[row][col], bits_as<Vec>(sum));
+    }
+}
+
 }  // namespace emulated
 
 #undef _tile_zero
@@ -54,9 +66,11 @@ inline void dot_products(int sums, int left, int right) {
 #undef _tile_stream_loadd
 #undef _tile_stored
 #undef _tile_dpbf16ps
+#undef _tile_dpbssd
 #define _tile_zero(number) std::memset(emulated::tile(number), 0, 1024)
 #define _tile_loadd emulated::load_tile
 #define _tile_stream_loadd emulated::load_tile
 #define _tile_stored emulated::store_tile
 #define _tile_dpbf16ps emulated::dot_products
+#define _tile_dpbssd emulated::byte_products
 #define _tile_release() (emulated::registers.configured = false)

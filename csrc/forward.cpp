@@ -1,189 +1,180 @@
-// Logit tiles feed an online logsumexp and entropy, and the samplers, while they are still in cache.
+// The projection. Each tile of logits is reduced to three numbers a token while it is still in cache.
 #include <utility>
 
-#include "column_sampler.h"
-#include "head.h"
-#include "reservoir.h"
+#include "chunk.h"
+#include "rough.h"
 
 namespace {
 
-// Of some logits z: their maximum m, sum exp(z - m), and sum exp(z - m) (z - m).
-struct Moments {
-  double max = LOWEST_LOGIT, mass = 0, moment = 0;
+// They are read again only after the whole vocabulary, so they go past the caches.
+inline void store_levels(uint16_t* to, Vec level_bits) {
+#if defined(__AVX512F__)
+  _mm256_stream_si256(reinterpret_cast<__m256i*>(to), _mm512_maskz_cvtepi32_epi16(0xffff, (__m512i)level_bits));
+#elif defined(__AVX2__)
+  const __m256i low = (__m256i)((IntVec)level_bits & 0xffff);
+  const __m128i levels = _mm_packus_epi32(_mm256_castsi256_si128(low), _mm256_extracti128_si256(low, 1));
+  _mm_stream_si128(reinterpret_cast<__m128i*>(to), levels);
+#else
+  const Halves levels = __builtin_convertvector(bits_as<Bits>(level_bits), Halves);
+  std::memcpy(to, &levels, sizeof levels);
+#endif
+}
 
-  void merge(Moments other) {
-    if (other.max > max) std::swap(*this, other);
-    const double gap = other.max - max, factor = std::exp(gap);
-    mass += factor * other.mass;
-    moment += factor * (other.moment + gap * other.mass);
-  }
-};
+inline void finish_storing_levels() {
+#if defined(__AVX2__)
+  _mm_sfence();
+#endif
+}
 
-struct Candidate {
-  uint16_t row, col;  // in its tile
-  float logit;
-};
-
-// Tiles of one slab finish in any order, so each leaves its results here to be merged in a fixed one.
-struct TileResult {
-  float max[TILE_COLS], mass[TILE_COLS], moment[TILE_COLS];
-  std::vector<Candidate> candidates;
-};
-
-// The pass over the whole vocabulary for one chunk of tokens.
-class ChunkPass {
+// Some of the tokens that count, on the whole vocabulary.
+class Projection {
  public:
-  ChunkPass(const Head& head, const Tokens& tokens, int64_t first, int64_t count, int64_t slab, const Sample& sample,
-            uint64_t seed)
-      : head_(head), tokens_(tokens), sample_(sample), seed_(seed), first_(first), count_(count),
-        across_(ceil_div(count, TILE_COLS)), results_(ceil_div(slab, TILE_ROWS) * across_), moments_(count),
-        target_logits_(count), reservoirs_(sample.capacity ? count : 0) {
-    for (size_t token = 0; token < reservoirs_.size(); ++token)
-      reservoirs_[token].log_threshold = sample.log_threshold[tokens.rows[first + token]];
+  Projection(const Chunk& chunk, const Tokens& tokens, int64_t first, int64_t count)
+      : chunk_(chunk), tokens_(tokens), first_(first), count_(count), screened_(chunk.weight.steps) {
+    if (!screened_) return;
+    steps_ = tokens.gather<float>(chunk.hidden.steps);
+    shifts_ = tokens.gather<float>(chunk.hidden.shifts);
   }
 
-  int64_t column_blocks() const { return across_; }
-
-  // Leaves the tile as logits, with -inf at the targets.
-  void reduce(const Tile& tile, int64_t slab_start) {
-    TileResult& result = results_[tile.row / TILE_ROWS * across_ + tile.col / TILE_COLS];
-    result.candidates.clear();
-    const int64_t start = slab_start + tile.row;
-    const Head head = head_;  // a copy, which the stores below cannot alias
-    for (int c = 0; c < tile.cols; c += LANES) {
-      const int64_t token = tile.col + c;
-      const int lanes = std::min(LANES, tile.cols - c);
-      const Vec inverse_temperature = load(&tokens_.inverse_temperature[first_ + token]);
-      float* column = tile.at(0, c);
-
-      Vec max = splat(LOWEST_LOGIT);
-      for (int r = 0; r < tile.rows; ++r) {
-        const Vec logits = transform(head, load(column + r * PANEL), start + r, inverse_temperature).value;
-        store(column + r * PANEL, logits);
-        max = at_least(max, logits);
-      }
-      for (int lane = 0; lane < lanes; ++lane) {
-        const int64_t target = tokens_.targets[first_ + token + lane] - start;
-        if (target < 0 || target >= tile.rows) continue;
-        target_logits_[token + lane] = std::exchange(column[target * PANEL + lane], -INF);
-        float largest = LOWEST_LOGIT;
-        for (int r = 0; r < tile.rows; ++r) largest = std::max(largest, column[r * PANEL + lane]);
-        max[lane] = largest;
-      }
-
-      Vec masses[TILE_ROWS], mass = {}, moment = {};
-      for (int r = 0; r < tile.rows; ++r) {
-        const Vec gap = at_least(load(column + r * PANEL) - max, splat(EXP_FLOOR));
-        masses[r] = bounded_exp(gap);
-        mass += masses[r];
-        moment += masses[r] * gap;
-      }
-      store(result.max + c, max);
-      store(result.mass + c, mass);
-      store(result.moment + c, moment);
-      if (sample_.capacity) nominate(tile, c, lanes, start, masses, max, result.candidates);
+  void run(Team& team) const {
+    const Head& head = chunk_.head;
+    const int64_t vocab = head.weight.rows, slab = part_length(vocab, head.weight.cols, TILE_ROWS);
+    Multiplier multiplier(team);
+    Packed hidden, weight;
+    auto pack = [&](Packed& packed, Side side, const Rows& rows, const Rough& rough) {
+      screened_ ? pack_bytes(team, packed, side, rows, rough) : packed.pack(team, side, rows, Sum::OVER_COLS);
+    };
+    pack(hidden, Side::RIGHT, {head.hidden, first_, count_, tokens_.rows.data()}, chunk_.hidden);
+    for (int64_t start = 0; start < vocab; start += slab) {
+      pack(weight, Side::LEFT, {head.weight, start, std::min(slab, vocab - start)}, chunk_.weight);
+      auto epilogue = [&](const Tile& tile) { reduce(tile, start + tile.row); };
+      multiplier.multiply(weight, hidden, epilogue, screened_ ? accumulate_bytes : accumulate);
     }
-  }
-
-  void merge(int64_t block, int64_t slab_start, int64_t slab_rows) {
-    const int64_t begin = block * TILE_COLS, cols = std::min<int64_t>(TILE_COLS, count_ - begin);
-    for (int64_t row = 0; row < slab_rows; row += TILE_ROWS) {
-      const TileResult& result = results_[row / TILE_ROWS * across_ + block];
-      for (int c = 0; c < cols; ++c) moments_[begin + c].merge({result.max[c], result.mass[c], result.moment[c]});
-      for (const Candidate& candidate : result.candidates)
-        reservoirs_[begin + candidate.col].add(int32_t(slab_start + row + candidate.row), candidate.logit);
-    }
-    if (!sample_.capacity) return;
-    const bool last = slab_start + slab_rows == head_.weight.rows;
-    std::vector<float> masses;
-    for (int64_t token = begin; token < begin + cols; ++token) {
-      Reservoir& reservoir = reservoirs_[token];
-      const auto [max, mass, moment] = moments_[token];
-      reservoir.log_threshold = std::max(reservoir.log_threshold, float(max + std::log(mass / sample_.capacity)));
-      if (last || int64_t(reservoir.indices.size()) > sample_.capacity * 3 / 2)
-        reservoir.thin(sample_.capacity, float(max), uniform(seed_, first_ + token, 2 * slab_start + 1), masses);
-    }
-  }
-
-  void write(float* stats) const {
-    const int64_t n = head_.hidden.rows;
-    for (int64_t token = 0; token < count_; ++token) {
-      const int64_t row = tokens_.rows[first_ + token];
-      const auto [max, mass, moment] = moments_[token];
-      stats[row] = target_logits_[token];
-      stats[n + row] = mass == 0 ? LOWEST_LOGIT : float(max + std::log(mass));
-      stats[2 * n + row] = mass == 0 ? 0 : float(std::log(mass) - moment / mass);
-      if (!sample_.capacity) continue;
-      const Reservoir& reservoir = reservoirs_[token];
-      std::copy(reservoir.indices.begin(), reservoir.indices.end(), sample_.indices + row * sample_.capacity);
-      std::copy(reservoir.logits.begin(), reservoir.logits.end(), sample_.logits + row * sample_.capacity);
-      sample_.counts[row] = int32_t(reservoir.indices.size());
-      sample_.log_threshold[row] = reservoir.log_threshold;
-    }
+    team.run(ceil_div(count_, LANES), [&](int64_t group, int) { merge(group * LANES); });
   }
 
  private:
-  // Systematic sampling down the tile, one token a lane, at the threshold that its reservoir has reached.
-  void nominate(const Tile& tile, int c, int lanes, int64_t start, const Vec* masses, Vec max,
-                std::vector<Candidate>& candidates) const {
-    Vec log_threshold = splat(INF), phase = {};
-    for (int lane = 0; lane < lanes; ++lane) {
-      log_threshold[lane] = reservoirs_[tile.col + c + lane].log_threshold;
-      phase[lane] = uniform(seed_, first_ + tile.col + c + lane, 2 * start);
+  // `start`: the tile's first row of the head.
+  void reduce(const Tile& tile, int64_t start) const {
+    for (int c = 0; c < tile.cols; c += LANES) {
+      const int64_t token = tile.col + c, index = start / TILE_ROWS;
+      float* column = tile.at(0, c);
+      Vec top = screened_ ? to_logits<true>(column, tile.rows, start, token)
+                          : to_logits<false>(column, tile.rows, start, token);
+      top = take_out_targets(column, tile.rows, start, token, top);
+      uint16_t* levels = chunk_.levels ? levels_of(chunk_, index, token) : nullptr;
+      const auto [mass, moment] = screened_ ? rough_sums(column, tile.rows, top, levels)
+                                            : exact_sums(column, tile.rows, top, levels);
+      store(tile_stat(chunk_, TOP, index) + token, top);
+      store(tile_stat(chunk_, MASS, index) + token, mass);
+      store(tile_stat(chunk_, MOMENT, index) + token, moment);
     }
-    const Vec per_mass = vexp(max - log_threshold), one = splat(1);
-    const float* column = tile.at(0, c);
-    for (int r = 0; r < tile.rows; ++r) {
-      phase += at_most(masses[r] * per_mass, one);
-      unsigned hits = lanes_at_least(phase, one);
-      if (!hits) continue;
-      phase = phase >= one ? phase - one : phase;
-      for (; hits; hits &= hits - 1) {
-        const int lane = __builtin_ctz(hits);
-        candidates.push_back({uint16_t(r), uint16_t(c + lane), column[r * PANEL + lane]});
+    finish_storing_levels();
+  }
+
+  // In place. Returns the largest.
+  template <bool SCREENED>
+  Vec to_logits(float* column, int rows, int64_t start, int64_t token) const {
+    const Head head = chunk_.head;  // copies, which the stores below cannot alias
+    const Rough weight = chunk_.weight;
+    const Vec inverse_temperature = load(&tokens_.inverse_temperature[first_ + token]);
+    const Vec step = SCREENED ? load(&steps_[token]) : Vec{}, shift = SCREENED ? load(&shifts_[token]) : Vec{};
+    Vec top = splat(LOWEST_LOGIT);
+    for (int r = 0; r < rows; ++r) {
+      Vec product = load(column + r * PANEL);
+      if (SCREENED) {
+        const Vec sums = __builtin_convertvector(bits_as<IntVec>(product), Vec);
+        product = sums * (step * weight.steps[start + r]) + (shift + weight.shifts[start + r]);
       }
+      const Vec logits = transform(head, product, start + r, inverse_temperature).value;
+      store(column + r * PANEL, logits);
+      top = at_least(top, logits);
+    }
+    return top;
+  }
+
+  // Their logits go to the stats, and -inf takes their place.
+  Vec take_out_targets(float* column, int rows, int64_t start, int64_t token, Vec top) const {
+    for (int lane = 0; lane < LANES && token + lane < count_; ++lane) {
+      const int64_t position = first_ + token + lane, target = tokens_.targets[position] - start;
+      if (target < 0 || target >= rows) continue;
+      chunk_.stats[tokens_.rows[position]] = std::exchange(column[target * PANEL + lane], -INF);
+      float largest = LOWEST_LOGIT;
+      for (int r = 0; r < rows; ++r) largest = std::max(largest, column[r * PANEL + lane]);
+      top[lane] = largest;
+    }
+    return top;
+  }
+
+  static std::pair<Vec, Vec> exact_sums(const float* column, int rows, Vec top, uint16_t* levels) {
+    Vec mass = {}, moment = {};
+    for (int r = 0; r < rows; ++r) {
+      const Vec gap = at_least(load(column + r * PANEL) - top, splat(EXP_FLOOR)), part = bounded_exp(gap);
+      mass += part;
+      moment += part * gap;
+      if (levels) store_levels(levels + r * LANES, level_bits(gap));
+    }
+    return {mass, moment};
+  }
+
+  // Of the levels as they are stored, so that `correct` can take an entry's part out again.
+  static std::pair<Vec, Vec> rough_sums(const float* column, int rows, Vec top, uint16_t* levels) {
+    Vec mass = {}, moment = {};
+    for (int r = 0; r < rows; ++r) {
+      const Vec bits = level_bits(load(column + r * PANEL) - top), part = mass_of(bits_as<Bits>(bits));
+      mass += part;
+      moment += part * (bits - (ROUNDER + TOP_LEVEL));
+      store_levels(levels + r * LANES, bits);
+    }
+    return {(mass + moment * 0.f) * LEVEL_MASS, moment * (LEVEL_MASS / LEVELS_PER_NAT)};  // only `moment` keeps a NaN
+  }
+
+  void merge(int64_t token) const {
+    const int64_t tiles = tiles_of(chunk_), n = chunk_.head.hidden.rows;
+    Vec top = splat(LOWEST_LOGIT);
+    for (int64_t tile = 0; tile < tiles; ++tile) top = at_least(top, load(tile_stat(chunk_, TOP, tile) + token));
+    double masses[LANES] = {}, moments[LANES] = {};
+    for (int64_t tile = 0; tile < tiles; ++tile) {
+      const Vec gap = at_least(load(tile_stat(chunk_, TOP, tile) + token) - top, splat(EXP_FLOOR));
+      const Vec factor = bounded_exp(gap), mass = factor * load(tile_stat(chunk_, MASS, tile) + token);
+      const Vec moment = factor * load(tile_stat(chunk_, MOMENT, tile) + token) + gap * mass;
+      for (int lane = 0; lane < LANES; ++lane) masses[lane] += mass[lane], moments[lane] += moment[lane];
+    }
+    for (int lane = 0; lane < LANES && token + lane < count_; ++lane) {
+      const int64_t row = tokens_.rows[first_ + token + lane];
+      const double mass = masses[lane];
+      chunk_.stats[n + row] = mass == 0 ? LOWEST_LOGIT : float(top[lane] + std::log(mass));
+      chunk_.stats[2 * n + row] = mass == 0 ? 0 : float(std::log(mass) - moments[lane] / mass);
     }
   }
 
-  const Head& head_;
+  const Chunk& chunk_;
   const Tokens& tokens_;
-  const Sample& sample_;
-  const uint64_t seed_;
-  const int64_t first_, count_, across_;
-  std::vector<TileResult> results_;
-  std::vector<Moments> moments_;
-  std::vector<float> target_logits_;
-  std::vector<Reservoir> reservoirs_;
+  const int64_t first_, count_;
+  const bool screened_;
+  std::vector<float> steps_, shifts_;
 };
 
 }  // namespace
 
-void forward(const Head& head, float* stats, const Sample& sample, const Columns& columns, uint64_t seed) {
+void project(const Chunk& chunk) {
+  const Tokens tokens(chunk.head);
+  if (!tokens.count) return;
+  prefer_huge_pages(chunk.levels, tiles_of(chunk) * TILE_ROWS * chunk.stride * sizeof *chunk.levels);
+  Team team(useful_threads(chunk.head, tokens));
+  Projection(chunk, tokens, 0, tokens.count).run(team);
+}
+
+void forward(const Head& head, float* stats) {
   const Tokens tokens(head);
   if (!tokens.count) return;
-  const int64_t vocab = head.weight.rows, hidden_size = head.weight.cols;
-  // A chunk's reservoirs grow with their capacity.
-  const int64_t longest = std::min<int64_t>(2048, (4 << 20) / std::max<int64_t>(sample.capacity, 1));
-  const int64_t chunk = part_length(tokens.count, hidden_size, PANEL, longest);
-  const int64_t slab = part_length(vocab, hidden_size, TILE_ROWS);
+  Chunk chunk = {};  // with no levels, since no sampler follows
+  chunk.head = head;
+  chunk.stats = stats;
+  chunk.stride = part_length(tokens.count, head.weight.cols, PANEL);
+  const Buffer<float> tile_stats(3 * tiles_of(chunk) * chunk.stride);
+  chunk.tile_stats = tile_stats.get();
   Team team(useful_threads(head, tokens));
-  Multiplier multiplier(team);
-  Packed hidden, weight;
-  ColumnSampler column_sampler(head, tokens, columns);
-
-  for (int64_t first = 0; first < tokens.count; first += chunk) {
-    const int64_t count = std::min(chunk, tokens.count - first);
-    hidden.pack(team, Side::RIGHT, {head.hidden, first, count, tokens.rows.data()}, Sum::OVER_COLS);
-    ChunkPass pass(head, tokens, first, count, slab, sample, seed);
-    for (int64_t start = 0; start < vocab; start += slab) {
-      const int64_t rows = std::min(slab, vocab - start);
-      weight.pack(team, Side::LEFT, {head.weight, start, rows}, Sum::OVER_COLS);
-      multiplier.multiply(weight, hidden, [&](const Tile& tile) {
-        pass.reduce(tile, start);
-        column_sampler.absorb(tile, start, first);
-      });
-      team.run(pass.column_blocks(), [&](int64_t block, int) { pass.merge(block, start, rows); });
-    }
-    pass.write(stats);
-  }
+  for (int64_t first = 0; first < tokens.count; first += chunk.stride)
+    Projection(chunk, tokens, first, std::min(chunk.stride, tokens.count - first)).run(team);
 }

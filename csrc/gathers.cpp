@@ -4,7 +4,6 @@
 
 void sum_terms(const Matrix& source, const std::vector<Term>& terms, float* __restrict sums) {
   const int64_t cols = source.cols, step = source.col_stride, count = int64_t(terms.size());
-  std::fill_n(sums, cols, 0.f);
   with_elements(source, [&](const auto* data) {
     auto at = [&](int64_t i) { return data + terms[std::min(i, count - 1)].row * source.row_stride; };
     const int64_t whole = step == 1 ? cols / LANES * LANES : 0;
@@ -51,9 +50,6 @@ void dot_terms(const Matrix& source, const float* vector, std::vector<Term>& ter
   });
 }
 
-// Starting a thread costs about as much as gathering this many elements.
-static int threads_for(double elements, int64_t threads) { return int(std::clamp(elements / 1e6, 1., double(threads))); }
-
 void dot_rows(const Matrix& hidden, const Matrix& weight, const int32_t* picks, int64_t count, float* products,
               int64_t threads) {
   Team team(threads_for(double(hidden.rows) * count * hidden.cols, threads));
@@ -81,6 +77,7 @@ void sum_rows(const Matrix& out, const Matrix& source, const Terms& terms, int64
       list.clear();
       for (int64_t i = terms.begins[row]; i < terms.ends[row]; ++i)
         if (terms.picks[i] < source.rows) list.push_back({terms.picks[i], terms.factors[i]});
+      std::fill(sums.begin(), sums.end(), 0.f);
       sum_terms(source, list, sums.data());
       write_row(out, row, 0, out.cols, sums.data());
     }

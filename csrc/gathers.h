@@ -10,7 +10,7 @@ struct Term {
   float factor;
 };
 
-// sums = sum over terms of factor * source[term.row].
+// sums += sum over terms of factor * source[term.row].
 void sum_terms(const Matrix& source, const std::vector<Term>& terms, float* sums);
 // Each term's factor = vector . source[term.row].
 void dot_terms(const Matrix& source, const float* vector, std::vector<Term>& terms);

@@ -5,10 +5,10 @@
 
 #include "matmul.h"
 
-void forward(const Head&, float* stats, const Sample&, const Columns&, uint64_t seed);
+void forward(const Head&, float* stats);
 void dense_backward(const Head&, const float* stats, const float* grad_stats, const Gradients&);
-void sparse_backward(const Head&, const float* stats, const float* grad_stats, const Sample&, const Columns&,
-                     const Gradients&);
+void sparse_backward(const Head&, const float* stats, const float* grad_stats, const Sample& by_token,
+                     const Sample& by_row, const Gradients&);
 
 // The rows that count, side by side. Per-token arrays are padded so that whole vectors can be loaded.
 struct Tokens {
@@ -40,8 +40,8 @@ inline int useful_threads(const Head& head, const Tokens& tokens) {
 }
 
 // The length of the equal parts, whole multiples of `unit`, that keep a packed operand near 24 MiB.
-inline int64_t part_length(int64_t total, int64_t hidden_size, int64_t unit, int64_t longest = 2048) {
-  const int64_t most = std::max(unit, std::min(longest, (6 << 20) / hidden_size) / unit * unit);
+inline int64_t part_length(int64_t total, int64_t hidden_size, int64_t unit) {
+  const int64_t most = std::max(unit, std::min<int64_t>(2048, (6 << 20) / hidden_size) / unit * unit);
   return round_up(ceil_div(total, ceil_div(total, most)), unit);
 }
 

@@ -32,13 +32,29 @@ constexpr int PER_WORD = 1;
 #endif
 constexpr int BLOCK_DEPTH = BLOCK_WORDS * PER_WORD;
 
+// With 8-bit operands a word is four of them. Outside AMX the left ones must be unsigned, so they are stored plus an
+// offset, and the sum over each run of words starts from what takes that off again.
+constexpr int RUN_WORDS = 64;
+#if defined(LAMBERTLOSS_AMX)
+constexpr int LEFT_OFFSET = 0;
+#elif defined(__AVX2__) && !defined(LAMBERTLOSS_VNNI)
+#define LAMBERTLOSS_SHORT_SUMS  // a run is summed in 16 bits: rough.cpp keeps the operands small enough
+constexpr int LEFT_OFFSET = 64;
+#else
+constexpr int LEFT_OFFSET = 128;
+#endif
+
 enum class Side { LEFT, RIGHT };
+constexpr int group_of(Side side) { return side == Side::LEFT ? LEFT_GROUP : PANEL; }
+
 enum class Sum { OVER_COLS, OVER_ROWS };  // which axis of the source the product contracts
 
 // An operand in the order the micro-kernel reads it, zero-padded to whole micro-tiles.
 // Left: [block][line][BLOCK_WORDS]. Right: [block][panel][word][PANEL].
 class Packed {
  public:
+  std::vector<int32_t> run_starts;  // [panel][run][PANEL], of a right operand in 8 bits
+
   void pack(Team& team, Side side, const Rows& source, Sum sum);
   // For a left operand that an epilogue fills. Its padding lines reach only outputs that nobody reads.
   void await_squares(int64_t lines, int64_t depth);
@@ -56,14 +72,16 @@ class Packed {
     }
   }
 
+  // For an operand that its caller fills, `words` deep.
+  void resize(Side side, int64_t lines, int64_t words);
+
   int64_t lines() const { return lines_; }
+  int64_t runs() const { return ceil_div(words_, RUN_WORDS); }
   int64_t blocks() const { return ceil_div(words_, BLOCK_WORDS); }
   int words_in(int64_t block) const { return int(std::min<int64_t>(BLOCK_WORDS, words_ - block * BLOCK_WORDS)); }
   float* at(int64_t block, int64_t line) const { return data_.get() + (block * padded_lines_ + line) * BLOCK_WORDS; }
 
  private:
-  void resize(Side side, int64_t lines, int64_t depth);
-
   Buffer<float> data_;
   int64_t lines_ = 0, padded_lines_ = 0, words_ = 0;
 };
@@ -78,19 +96,22 @@ struct Tile {
 
 // Fills a tile with its part of the product: matmul_vectors.cpp or matmul_amx.cpp.
 void accumulate(const Packed& left, const Packed& right, const Tile& tile);
+// The same for 8-bit operands, as rough.cpp packs them. The tile then holds 32-bit integers.
+void accumulate_bytes(const Packed& left, const Packed& right, const Tile& tile);
 
 class Multiplier {
  public:
   explicit Multiplier(Team& team) : team_(team), tiles_(size_t(team.size()) * TILE_ROWS * TILE_COLS) {}
 
-  void multiply(const Packed& left, const Packed& right, const std::function<void(const Tile&)>& epilogue) {
+  void multiply(const Packed& left, const Packed& right, const std::function<void(const Tile&)>& epilogue,
+                decltype(accumulate)* fill = accumulate) {
     const int64_t down = ceil_div(left.lines(), TILE_ROWS), across = ceil_div(right.lines(), TILE_COLS);
     team_.run(down * across, [&](int64_t task, int thread) {
       const int64_t row = task % down * TILE_ROWS, col = task / down * TILE_COLS;
       const Tile tile{row, col, int(std::min<int64_t>(TILE_ROWS, left.lines() - row)),
                       int(std::min<int64_t>(TILE_COLS, right.lines() - col)),
                       tiles_.get() + size_t(thread) * TILE_ROWS * TILE_COLS};
-      accumulate(left, right, tile);
+      fill(left, right, tile);
       epilogue(tile);
     });
   }

@@ -39,6 +39,7 @@ struct Upcoming {
 
 constexpr int LEFT_STRIDE = BLOCK_WORDS * 4, PANEL_STRIDE = PANEL * 4;  // in bytes
 
+template <bool BYTES>
 inline void micro_kernel(const float* left, const float* right, int words, float* out, bool first,
                          Upcoming (&upcoming)[2]) {
   if (first) {
@@ -57,10 +58,17 @@ inline void micro_kernel(const float* left, const float* right, int words, float
     _tile_loadd(5, left + 16 * BLOCK_WORDS + word, LEFT_STRIDE);
     _tile_stream_loadd(6, right + word * PANEL, PANEL_STRIDE);  // the hint keeps the left lines in L1
     _tile_stream_loadd(7, right + word * PANEL + 16, PANEL_STRIDE);
-    _tile_dpbf16ps(0, 4, 6);
-    _tile_dpbf16ps(1, 4, 7);
-    _tile_dpbf16ps(2, 5, 6);
-    _tile_dpbf16ps(3, 5, 7);
+    if (BYTES) {
+      _tile_dpbssd(0, 4, 6);
+      _tile_dpbssd(1, 4, 7);
+      _tile_dpbssd(2, 5, 6);
+      _tile_dpbssd(3, 5, 7);
+    } else {
+      _tile_dpbf16ps(0, 4, 6);
+      _tile_dpbf16ps(1, 4, 7);
+      _tile_dpbf16ps(2, 5, 6);
+      _tile_dpbf16ps(3, 5, 7);
+    }
     for (Upcoming& operand : upcoming) operand.fetch();
   }
   _tile_stored(0, out, PANEL_STRIDE);
@@ -69,9 +77,8 @@ inline void micro_kernel(const float* left, const float* right, int words, float
   _tile_stored(3, out + 16 * PANEL + 16, PANEL_STRIDE);
 }
 
-}  // namespace
-
-void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
+template <bool BYTES>
+void accumulate_as(const Packed& left, const Packed& right, const Tile& tile) {
   configure_tiles();
   for (int64_t block = 0; block < left.blocks(); ++block) {
     // After the last block comes the first one of the next tile, which most likely lies below this one.
@@ -83,9 +90,17 @@ void accumulate(const Packed& left, const Packed& right, const Tile& tile) {
     asm volatile("" ::: "memory");  // GCC's tile intrinsics do not say which memory they touch
     for (int r = 0; r < tile.rows; r += MICRO_ROWS)
       for (int c = 0; c < tile.cols; c += PANEL)
-        micro_kernel(left.at(block, tile.row + r), right.at(block, tile.col + c), words, tile.at(r, c), block == 0,
-                     upcoming);
+        micro_kernel<BYTES>(left.at(block, tile.row + r), right.at(block, tile.col + c), words, tile.at(r, c),
+                            block == 0, upcoming);
     asm volatile("" ::: "memory");
   }
   _tile_release();
+}
+
+}  // namespace
+
+void accumulate(const Packed& left, const Packed& right, const Tile& tile) { accumulate_as<false>(left, right, tile); }
+
+void accumulate_bytes(const Packed& left, const Packed& right, const Tile& tile) {
+  accumulate_as<true>(left, right, tile);
 }

@@ -147,5 +147,6 @@ struct Rows {
   int64_t first, count;
   const int64_t* list = nullptr;
 
-  int64_t offset(int64_t row) const { return (list ? list[first + row] : first + row) * matrix.row_stride; }
+  int64_t index(int64_t row) const { return list ? list[first + row] : first + row; }
+  int64_t offset(int64_t row) const { return index(row) * matrix.row_stride; }
 };

@@ -2,8 +2,6 @@
 
 namespace {
 
-constexpr int group_of(Side side) { return side == Side::LEFT ? LEFT_GROUP : PANEL; }
-
 // The next block continues these rows, which are too many for the hardware to follow.
 template <class T>
 void prefetch_after(const T* from, int count) {
@@ -73,15 +71,15 @@ void read_block(const Rows& source, Sum sum, Span rows, Span cols, float* out, i
 
 }  // namespace
 
-void Packed::resize(Side side, int64_t lines, int64_t depth) {
+void Packed::resize(Side side, int64_t lines, int64_t words) {
   lines_ = lines;
   padded_lines_ = round_up(lines, group_of(side));
-  words_ = round_up(ceil_div(depth, PER_WORD), STEP_WORDS);
+  words_ = round_up(words, STEP_WORDS);
   data_.reserve(blocks() * padded_lines_ * BLOCK_WORDS);
 }
 
 void Packed::await_squares(int64_t lines, int64_t depth) {
-  resize(Side::LEFT, lines, depth);
+  resize(Side::LEFT, lines, ceil_div(depth, PER_WORD));
   // The squares may end before the last step does.
   const int64_t filled = round_up(depth, LANES) / PER_WORD;
   if (filled >= words_) return;
@@ -93,7 +91,7 @@ void Packed::pack(Team& team, Side side, const Rows& source, Sum sum) {
   const int group = group_of(side), stride = side == Side::LEFT ? BLOCK_WORDS : PANEL;
   const bool over_cols = sum == Sum::OVER_COLS;
   const int64_t depth = over_cols ? source.matrix.cols : source.count;
-  resize(side, over_cols ? source.count : source.matrix.cols, depth);
+  resize(side, over_cols ? source.count : source.matrix.cols, ceil_div(depth, PER_WORD));
 
   auto pack_block = [&](int64_t block, int64_t line) {
     const int64_t word = block * BLOCK_WORDS;

@@ -14,11 +14,11 @@ class Entries {
 
   float target(int64_t token) const { return grad_stats_[token] * slope(token, stats_[token]); }
 
-  // `threshold`: an entry below it stands for the mass exp(threshold).
-  float other(int64_t token, float logit, float threshold) const {
-    const float logsumexp = stats_[n_ + token], surprise = logit - logsumexp + stats_[2 * n_ + token];
-    const float q = std::exp(std::max(logit, threshold) - logsumexp);
-    return q * (grad_stats_[n_ + token] - grad_stats_[2 * n_ + token] * surprise) * slope(token, logit);
+  // d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy), where the entry's mass stands in for q.
+  float other(int64_t token, Logs logs) const {
+    const float log_q = logs.q * LOG_UNIT, surprise = log_q + stats_[2 * n_ + token];
+    const float upstream = grad_stats_[n_ + token] - grad_stats_[2 * n_ + token] * surprise;
+    return std::exp(logs.mass * LOG_UNIT) * upstream * slope(token, log_q + stats_[n_ + token]);
   }
 
  private:
@@ -33,83 +33,31 @@ class Entries {
   const float *stats_, *grad_stats_;
 };
 
-void hidden_gradient(Team& team, const Head& head, const Tokens& tokens, const Entries& entries, const Sample& sample,
-                     const Matrix& out) {
-  const int64_t padded = round_up(out.cols, 16);
-  Buffer<float> sums(team.size() * padded);
-  std::vector<std::vector<Term>> scratch(team.size());
-  team.run(tokens.count, [&](int64_t position, int thread) {
-    const int64_t token = tokens.rows[position];
-    std::vector<Term>& terms = scratch[thread];
-    terms.clear();
-    for (int64_t i = token * sample.capacity, end = i + sample.counts[token]; i < end; ++i)
-      terms.push_back({sample.indices[i], entries.other(token, sample.logits[i], sample.log_threshold[token])});
-    if (head.targets[token] < head.weight.rows) terms.push_back({int32_t(head.targets[token]), entries.target(token)});
-    sum_terms(head.weight, terms, sums.get() + thread * padded);
-    write_row(out, token, 0, out.cols, sums.get() + thread * padded);
+// Adds to `out` the entries of all rows but the common ones.
+void hidden_gradient(Team& team, const Head& head, const Tokens& tokens, const Entries& entries, const Sample& by_token,
+                     const Sample& by_row, const Matrix& out) {
+  auto is_sampled = [&](int64_t row) { return !by_row.counts || by_row.counts[row] >= 0; };
+  team.run(tokens.count, [&](int64_t position, int) {
+    const int64_t token = tokens.rows[position], target = head.targets[token];
+    std::vector<Term> terms;
+    terms.reserve(by_token.counts[token] + 1);
+    for (int64_t i = token * by_token.slots, end = i + by_token.counts[token]; i < end; ++i)
+      if (is_sampled(by_token.picks[i])) terms.push_back({by_token.picks[i], entries.other(token, by_token.logs[i])});
+    if (target < head.weight.rows && is_sampled(target)) terms.push_back({int32_t(target), entries.target(token)});
+    sum_terms(head.weight, terms, static_cast<float*>(out.data) + token * out.row_stride);
   });
 }
 
-// The terms of each row of dW. An entry belongs to the sample, its token's or its row's, that was likelier to keep it.
-class TermsByRow {
- public:
-  // A counting sort of the tokens' samples. Tokens stay in order, so the sums repeat bit for bit.
-  TermsByRow(const Head& head, const Tokens& tokens, const Entries& entries, const Sample& sample,
-             const Columns& columns)
-      : n_(head.hidden.rows), entries_(entries), sample_(sample), columns_(columns), starts_(head.weight.rows + 2) {
-    auto each_entry = [&](auto visit) {
-      for (const int64_t token : tokens.rows) {
-        for (int64_t i = token * sample.capacity, end = i + sample.counts[token]; i < end; ++i)
-          visit(sample.indices[i], Entry{int32_t(token), sample.logits[i]});
-        if (head.targets[token] < head.weight.rows) visit(head.targets[token], Entry{~int32_t(token), 0});
-      }
-    };
-    each_entry([&](int64_t row, Entry) { ++starts_[row + 2]; });
-    std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
-    sorted_.reserve(starts_.back());
-    each_entry([&](int64_t row, Entry entry) { sorted_.get()[starts_[row + 1]++] = entry; });
+// Writes a row's terms of dW, and returns their end.
+Term* terms_of(const Head& head, const Entries& entries, const Sample& by_row, int64_t row, Term* terms) {
+  __builtin_prefetch(by_row.picks + (row + 4) * by_row.slots);
+  __builtin_prefetch(by_row.logs + (row + 4) * by_row.slots);
+  for (int64_t i = row * by_row.slots, end = i + by_row.counts[row]; i < end; ++i) {
+    const int32_t token = by_row.picks[i];
+    *terms++ = {token, head.targets[token] == row ? entries.target(token) : entries.other(token, by_row.logs[i])};
   }
-
-  int64_t most_terms(int64_t first, int64_t rows) const {
-    return starts_[first + rows] - starts_[first] + rows * COLUMN_SLOTS;
-  }
-
-  // Returns the end of what it wrote.
-  Term* write(int64_t row, Term* terms) const {
-    const float *priorities = columns_.priorities + row * COLUMN_SLOTS, *offsets = columns_.offsets + draw_of(row) * n_;
-    const float last_in = priorities[COLUMN_SLOTS - 2], first_out = priorities[COLUMN_SLOTS - 1];
-    for (int64_t i = starts_[row]; i < starts_[row + 1]; ++i) {
-      const auto [token, logit] = sorted_.get()[i];
-      if (token < 0) {
-        *terms++ = {~token, entries_.target(~token)};
-        continue;
-      }
-      // What the token had to beat, which does not depend on its own draw.
-      const float rival = logit + offsets[token] > (last_in + first_out) / 2 ? first_out : last_in;
-      if (!(columns_.split[token] > rival))
-        *terms++ = {token, entries_.other(token, logit, sample_.log_threshold[token])};
-    }
-    for (int slot = 0; slot < COLUMN_SLOTS - 1 && priorities[slot] > -INF; ++slot) {
-      const int32_t token = columns_.tokens[row * COLUMN_SLOTS + slot];
-      if (columns_.split[token] > first_out)
-        *terms++ = {token, entries_.other(token, priorities[slot] - offsets[token], columns_.proxy[token] + first_out)};
-    }
-    return terms;
-  }
-
- private:
-  struct Entry {
-    int32_t token;  // its complement marks a target
-    float logit;
-  };
-
-  const int64_t n_;
-  const Entries& entries_;
-  const Sample& sample_;
-  const Columns& columns_;
-  std::vector<int64_t> starts_;
-  Buffer<Entry> sorted_;
-};
+  return terms;
+}
 
 // The hidden states in slices of columns, [slice][token][WIDTH]. One slice stays in L2 while many rows gather from it.
 template <class T>
@@ -154,8 +102,8 @@ class Slices {
 };
 
 template <class T>
-void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens& tokens, const TermsByRow& by_row,
-                     const Gradients& grads) {
+void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens& tokens, const Entries& entries,
+                     const Sample& by_row, const Gradients& grads) {
   constexpr int64_t ROWS_PER_TASK = 1024, WIDTH = Slices<T>::WIDTH;
   const Slices<T> slices(team, head.hidden, hidden, tokens);
   std::vector<std::vector<Term>> scratch(team.size());
@@ -163,10 +111,10 @@ void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens
   team.run(ceil_div(head.weight.rows, ROWS_PER_TASK), [&](int64_t task, int thread) {
     const int64_t first = task * ROWS_PER_TASK, rows = std::min(ROWS_PER_TASK, head.weight.rows - first);
     std::vector<Term>& terms = scratch[thread];
-    terms.resize(std::max<size_t>(terms.size(), by_row.most_terms(first, rows) + Slices<T>::AHEAD));
+    terms.resize(std::max<size_t>(terms.size(), rows * by_row.slots + Slices<T>::AHEAD));
     Term* starts[ROWS_PER_TASK + 1] = {terms.data()};
     for (int64_t r = 0; r < rows; ++r) {
-      starts[r + 1] = by_row.write(first + r, starts[r]);
+      starts[r + 1] = terms_of(head, entries, by_row, first + r, starts[r]);
       if (grads.bias)
         grads.bias[first + r] =
             float(std::accumulate(starts[r], starts[r + 1], 0., [](double sum, Term term) { return sum + term.factor; }));
@@ -183,13 +131,12 @@ void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens
 
 }  // namespace
 
-void sparse_backward(const Head& head, const float* stats, const float* grad_stats, const Sample& sample,
-                     const Columns& columns, const Gradients& grads) {
+void sparse_backward(const Head& head, const float* stats, const float* grad_stats, const Sample& by_token,
+                     const Sample& by_row, const Gradients& grads) {
   const Tokens tokens(head);
   const Entries entries(head, stats, grad_stats);
   Team team(useful_threads(head, tokens));
-  if (grads.hidden.data) hidden_gradient(team, head, tokens, entries, sample, grads.hidden);
+  if (grads.hidden.data) hidden_gradient(team, head, tokens, entries, by_token, by_row, grads.hidden);
   if (!grads.weight.data && !grads.bias) return;
-  const TermsByRow by_row(head, tokens, entries, sample, columns);
-  with_elements(head.hidden, [&](const auto* data) { weight_gradient(team, head, data, tokens, by_row, grads); });
+  with_elements(head.hidden, [&](const auto* data) { weight_gradient(team, head, data, tokens, entries, by_row, grads); });
 }

@@ -1,6 +1,7 @@
 // Threads that live for one call, so that the library is safe across fork and shares no OpenMP runtime.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <condition_variable>
 #include <exception>
@@ -21,6 +22,9 @@ class FlushDenormals {
   ~FlushDenormals() { _mm_setcsr(saved_); }
 #endif
 };
+
+// Starting a thread costs about as much as reading a million elements.
+inline int threads_for(double elements, int64_t most) { return int(std::clamp(elements / 1e6, 1., double(most))); }
 
 class Team {
  public:

@@ -26,6 +26,7 @@ typedef uint16_t Halves __attribute__((vector_size(2 * LANES)));
 constexpr float INF = std::numeric_limits<float>::infinity();
 constexpr float LOWEST_LOGIT = -1e30f;  // stands in for -inf wherever it would be subtracted from itself
 constexpr float EXP_FLOOR = -87.f;      // below this, exp underflows
+constexpr float ROUNDER = 12582912.f;   // adding 1.5 * 2^23 leaves the nearest integer in the low bits
 
 template <class To, class From>
 inline To bits_as(From from) {
@@ -54,6 +55,15 @@ inline Vec at_least(Vec x, Vec floor) { return x < floor ? floor : x; }
 inline Vec at_most(Vec x, Vec ceiling) { return x > ceiling ? ceiling : x; }
 #endif
 
+inline float sum_of(Vec x) {
+  float sums[LANES];
+  store(sums, x);
+#pragma GCC unroll 4
+  for (int half = LANES / 2; half; half /= 2)
+    for (int lane = 0; lane < half; ++lane) sums[lane] += sums[lane + half];
+  return sums[0];
+}
+
 // Bit i is set where lane i of a >= b.
 inline unsigned lanes_at_least(Vec a, Vec b) {
 #if defined(__AVX512F__)
@@ -67,6 +77,18 @@ inline unsigned lanes_at_least(Vec a, Vec b) {
 #endif
 }
 
+inline unsigned lanes_above(IntVec a, IntVec b) {
+#if defined(__AVX512F__)
+  return _mm512_cmpgt_epi32_mask((__m512i)a, (__m512i)b);
+#elif defined(__AVX2__)
+  return _mm256_movemask_ps((__m256)(a > b));
+#else
+  unsigned bits = 0;
+  for (int i = 0; i < LANES; ++i) bits |= unsigned(a[i] > b[i]) << i;
+  return bits;
+#endif
+}
+
 // Interleaves the halves of a and b that begin at lane FIRST.
 template <int FIRST, int... LANE>
 inline Vec zip(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
@@ -74,16 +96,6 @@ inline Vec zip(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
   return __builtin_shufflevector(a, b, (FIRST + LANE / 2 + LANE % 2 * LANES)...);
 #else
   return __builtin_shuffle(a, b, IntVec{(FIRST + LANE / 2 + LANE % 2 * LANES)...});
-#endif
-}
-
-// The last lane of `before`, then all but the last of `x`.
-template <class V, class Indices, int... LANE>
-inline V shift_in(V before, V x, std::integer_sequence<int, LANE...>) {
-#if defined(__clang__)
-  return __builtin_shufflevector(before, x, (sizeof...(LANE) - 1 + LANE)...);
-#else
-  return __builtin_shuffle(before, x, Indices{(sizeof...(LANE) - 1 + LANE)...});
 #endif
 }
 
@@ -105,7 +117,6 @@ __attribute__((always_inline)) inline void transpose(Vec (&square)[LANES]) {
 
 // exp(x) = power * (1 + fraction), for |x| <= 87.
 inline void exp_parts(Vec x, Vec& power, Vec& fraction) {
-  constexpr float ROUNDER = 12582912.f;  // adding 1.5 * 2^23 leaves the nearest integer in the low bits
   Vec shifted = x * 1.44269504089f + ROUNDER;
   Vec n = shifted - ROUNDER;
   Vec r = (x - n * 0.693145751953125f) - n * 1.42860682e-6f;  // ln 2 in two parts

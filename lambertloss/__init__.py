@@ -9,7 +9,7 @@ from lambertloss.advantages import (
     lambert_advantage,
     oapl_advantage,
 )
-from lambertloss.kernels.choice import gradient_counts
+from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
 from lambertloss.logprobs import TokenStats, token_logprobs
 from lambertloss.losses import (
     LambertLoss,
@@ -38,6 +38,7 @@ __all__ = [
     "grpo_advantage",
     "grpo_loss",
     "lambert_advantage",
+    "logits_counts",
     "oapl_advantage",
     "reference",
     "regression_loss",

@@ -10,13 +10,16 @@ from torch import Tensor
 from lambertloss import vocab_parallel
 from lambertloss.checks import FLOAT_DTYPES, INDEX_DTYPES, KERNEL_DTYPES, check_choice, check_positive, check_tensor
 from lambertloss.kernels import choose_backend
-from lambertloss.kernels.choice import SMALLEST_VOCABULARY
-from lambertloss.kernels.ops import checked, draw_seed, head_stats, survey
+from lambertloss.kernels.auto_rule import SMALLEST_VOCABULARY
+from lambertloss.kernels.chunks import Method
+from lambertloss.kernels.interface import Head
+from lambertloss.kernels.ops import checked, draw_seed, head_stats
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
 
 GRADIENTS = ("exact", "sampled", "auto")
+LOGITS = ("exact", "screened", "auto")
 DEFAULT_EPS = 2.0**-11
 SMALLEST_EPS = 2.0**-14
 
@@ -45,6 +48,7 @@ class Options(NamedTuple):
     backend: str = "auto"
     process_group: "ProcessGroup | None" = None
     sum_hidden_gradient: bool = True
+    logits: str = "exact"
 
 
 class Call(NamedTuple):
@@ -107,6 +111,7 @@ def prepare(hidden: Tensor, weight: Tensor, targets: Tensor, options: Options, n
     hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, options.bias, options.process_group)
     _check_head(hidden, weight, targets, bias)
     check_choice("gradient", options.gradient, GRADIENTS)
+    check_choice("logits", options.logits, LOGITS)
     check_positive("logit_scale", options.logit_scale)
     if options.softcap is not None:
         check_positive("softcap", options.softcap)
@@ -133,11 +138,17 @@ def checked_ids(name: str, ids: Tensor, counts: Tensor, vocab: int | Tensor) -> 
     return checked(ids, ~counts | ((ids >= 0) & (ids < vocab)), message)
 
 
-def _operands(call: Call) -> tuple[Any, ...]:
-    ids, size, options = call.targets - call.first, call.weight.shape[0], call.options
-    ids = torch.where(call.targets < 0, -1, torch.where((ids < 0) | (ids >= size), size, ids))
-    transform = float(options.logit_scale), float(options.softcap or 0)
-    return call.hidden, call.weight, options.bias, ids, call.inverse_temperature, *transform, options.backend
+def _local_head(call: Call) -> Head:
+    ids, size = call.targets - call.first, call.weight.shape[0]
+    return Head(
+        hidden=call.hidden,
+        weight=call.weight,
+        bias=call.options.bias,
+        targets=torch.where(call.targets < 0, -1, torch.where((ids < 0) | (ids >= size), size, ids)),
+        inverse_temperature=call.inverse_temperature,
+        logit_scale=float(call.options.logit_scale),
+        softcap=float(call.options.softcap or 0),
+    )
 
 
 def _over_ranks(call: Call, stats: Tensor) -> Tensor:
@@ -156,18 +167,32 @@ def may_sample(call: Call) -> bool:
 
 
 def survey_stats(call: Call) -> Tensor:
+    """`logit_stats` of the first 1,024 rows of the head, with no gradient."""
+    bias = None if call.options.bias is None else call.options.bias[:1024]
+    options = call.options._replace(bias=bias, logits="exact")
     with torch.no_grad():
-        return _over_ranks(call, survey(*_operands(call)))
+        return logit_stats(call._replace(weight=call.weight[:1024], options=options))
 
 
 def logit_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
-    """`[3, N]`: the target's logit, and the logsumexp and entropy of the rest."""
-    plan: tuple[Any, ...] = (None, None, 0, False, False)
-    if may_sample(call):
-        surveyed, options = survey_stats(call) if surveyed is None else surveyed, call.options
-        seed = draw_seed(call.targets) + call.first
-        plan = (seed, surveyed, math.ceil(1 / options.eps), _trains_head(call), options.gradient == "auto")
-    return _over_ranks(call, head_stats(*_operands(call), *plan)[0])
+    """`[3, N]`: the target's logit, and the logsumexp and entropy of the rest.
+
+    `surveyed` are these stats for some rows of a larger head that this one is part of. They make its sample smaller.
+    """
+    options, samples = call.options, may_sample(call)
+    eps = options.eps if samples else DEFAULT_EPS
+    if options.logits != "exact":
+        eps = min(eps, DEFAULT_EPS)  # the same sample corrects the logprobs
+    method = Method(
+        backend=options.backend,
+        logits=options.logits,
+        gradient=options.gradient if samples else "exact",
+        capacity=math.ceil(1 / eps),
+        trains_head=_trains_head(call),
+    )
+    seed = draw_seed(call.targets) + call.first if samples else None
+    floor = None if surveyed is None else surveyed[1].detach()
+    return _over_ranks(call, head_stats(_local_head(call), method, seed=seed, floor=floor))
 
 
 def finish(call: Call, stats: Tensor) -> TokenStats:
@@ -193,6 +218,7 @@ def token_logprobs(
     temperature: float | Tensor = 1.0,
     ignore_index: int = -100,
     gradient: str = "exact",
+    logits: str = "exact",
     eps: float = DEFAULT_EPS,
     backend: str = "auto",
     process_group: "ProcessGroup | None" = None,
@@ -208,7 +234,9 @@ def token_logprobs(
         bias, logit_scale, softcap, temperature: applied to the logits in this order. The temperature is a
             number or a tensor shaped like `targets`.
         gradient: "exact"; "sampled" for an unbiased estimate that needs no dense matmul; or "auto" for that estimate
-            where it is accurate and faster. On a GPU, "auto" makes the host wait once a call.
+            where it is accurate and faster.
+        logits: "exact"; "screened" for every logit in 8 bits and those that matter again in full; or "auto" for that
+            where it is accurate and faster. On a GPU, a call with either option on "auto" makes the host wait once.
         eps: the sampled gradient keeps at most `ceil(1 / eps)` entries a token beside the target.
         backend: "auto", "triton", "native" or "torch".
         process_group: the ranks that hold the rows of `weight`, in order, and all pass the same tokens.
@@ -217,7 +245,19 @@ def token_logprobs(
     Returns:
         Float32 tensors shaped like `targets`, 0 where a position does not count, both differentiable.
     """
-    transform, method = (bias, logit_scale, softcap, temperature), (gradient, eps, backend)
-    options = Options(mask, *transform, ignore_index, *method, process_group, sum_hidden_gradient)
+    options = Options(
+        mask=mask,
+        bias=bias,
+        logit_scale=logit_scale,
+        softcap=softcap,
+        temperature=temperature,
+        ignore_index=ignore_index,
+        gradient=gradient,
+        logits=logits,
+        eps=eps,
+        backend=backend,
+        process_group=process_group,
+        sum_hidden_gradient=sum_hidden_gradient,
+    )
     call = prepare(hidden, weight, targets, options)
     return finish(call, logit_stats(call))

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lambertloss.kernels.interface import aligned_width, merge_parts
-from lambertloss.logprobs import Call, Options, TokenStats, finish, logit_stats, may_sample, prepare, survey_stats
+from lambertloss.logprobs import Call, Options, TokenStats, finish, logit_stats, prepare
 
 SLABS = 8
 
@@ -50,7 +50,9 @@ def low_rank_logprobs(
     call = call._replace(hidden=torch.cat([call.hidden, F.pad(features, padding)], 1))
     size = -(-len(weight) // SLABS)
     pieces = zip(range(0, len(weight), size), weight.split(size), update.split(size), strict=True)
-    slabs, surveyed = [_Slab(call, *piece) for piece in pieces], None
-    if may_sample(slabs[0].joined()):
-        surveyed = merge_parts(torch.stack([survey_stats(slab.joined()) for slab in slabs], 1))
-    return finish(call, merge_parts(torch.stack([slab.stats(surveyed) for slab in slabs], 1)))
+    stats = None
+    for piece in pieces:
+        slab = _Slab(call, *piece).stats(surveyed=stats)
+        stats = slab if stats is None else merge_parts(torch.stack([stats, slab], 1))
+    assert stats is not None
+    return finish(call, stats)

@@ -8,6 +8,12 @@ from types import CodeType, ModuleType
 from typing import Any
 
 MOVES = {
+    "lambertloss.kernels.choice": "lambertloss.kernels.auto_rule",
+    "lambertloss.kernels.picked": "lambertloss.kernels.gather_ops",
+    "lambertloss.kernels.sampling": "lambertloss.kernels.chunks",
+    "lambertloss.kernels.triton.column_sampler": "lambertloss.kernels.triton.row_sampler",
+    "lambertloss.kernels.triton.entries": "lambertloss.kernels.triton.terms",
+    "lambertloss.kernels.triton.sampler": "lambertloss.kernels.triton.token_sampler",
     "lambertloss.trainer.answers": "lambertloss.rewards.answers",
     "lambertloss.trainer.data": "lambertloss.problems.loading",
     "lambertloss.trainer.math_worker": "lambertloss.rewards.math_worker",

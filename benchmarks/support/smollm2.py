@@ -76,19 +76,23 @@ def text_windows(tokenizer: Any, length: int) -> Tensor:
     return windows[torch.randperm(len(windows), generator=torch.Generator().manual_seed(0))]
 
 
-def read_text_head(steps: int, tokens: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Hidden states `[steps, tokens, H]` on real text, the head's weight, and the next tokens."""
-    file = CACHE / f"smollm2-text-{steps}-{tokens}-{length}.pt"
+def read_with(name: str | Path, file: Path, steps: int, tokens: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Hidden states `[steps, tokens, H]` on real text, the head's weight, and the next tokens. `file` caches them."""
     if not file.exists():
         from transformers import AutoModelForCausalLM, AutoTokenizer
 
-        model = AutoModelForCausalLM.from_pretrained(model_folder())
-        windows = text_windows(AutoTokenizer.from_pretrained(model_folder()), length)
+        model = AutoModelForCausalLM.from_pretrained(name)
+        windows = text_windows(AutoTokenizer.from_pretrained(name), length)
         batches = windows[: steps * tokens // length].view(steps, -1, length + 1)
         with torch.no_grad():
-            hidden = torch.stack([model.model(batch[:, :-1]).last_hidden_state.flatten(0, 1) for batch in batches])
+            hidden = torch.stack([model.base_model(batch[:, :-1]).last_hidden_state.flatten(0, 1) for batch in batches])
+        CACHE.mkdir(exist_ok=True)
         torch.save((hidden, model.lm_head.weight.detach(), batches[..., 1:].flatten(1)), file)
     return torch.load(file)
+
+
+def read_text_head(steps: int, tokens: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
+    return read_with(model_folder(), CACHE / f"smollm2-text-{steps}-{tokens}-{length}.pt", steps, tokens, length)
 
 
 if __name__ == "__main__":

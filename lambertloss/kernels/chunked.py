@@ -1,35 +1,43 @@
 """The torch back end: float32 logits a block at a time, on any device."""
 
-import math
+import functools
 from collections.abc import Iterator
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lambertloss.kernels.common_rows import new_gradients, sampled_gradients
 from lambertloss.kernels.interface import (
-    COLUMN_SLOTS,
     EXP_FLOOR,
+    LEAST_ROW_MASS,
+    LOG_UNIT,
     LOWEST_LOGIT,
-    Columns,
+    ROW_ENTRIES,
     Gradients,
     Head,
     Needs,
+    RowDraw,
     Sample,
+    Samples,
+    Screen,
     Terms,
-    draws_of,
+    TokenDraw,
+    blank_stats,
     merge_softmaxes,
 )
 
 TOKENS_PER_BLOCK = 1024
 VOCAB_PER_BLOCK = 2048
+HELD_LOGITS = 1 << 25
 ENTRIES_PER_BLOCK = 1 << 20
 GATHERED_ELEMENTS = 1 << 22
+ONE = 1 << 32  # chances are summed in fixed point, where a running sum is exact
 
 
-def _counting_rows(head: Head, most: int = TOKENS_PER_BLOCK) -> tuple[Tensor, ...]:
+def _counting_rows(head: Head) -> tuple[Tensor, ...]:
     rows = (head.targets >= 0).nonzero().squeeze(1)
-    return rows.split(most) if len(rows) else ()
+    return rows.split(TOKENS_PER_BLOCK) if len(rows) else ()
 
 
 def _slabs(head: Head) -> Iterator[slice]:
@@ -60,48 +68,10 @@ def _target_cells(head: Head, rows: Tensor, slab: slice) -> tuple[Tensor, Tensor
     return inside, targets[inside] - slab.start
 
 
-def _resample(sample: Sample, rows: Tensor, logits: Tensor, slab: slice, generator: torch.Generator) -> None:
-    """Systematic sampling of the kept entries and a new slab, at a threshold of their mass / capacity."""
-    slots = torch.arange(sample.capacity, device=rows.device)
-    old_threshold, old_logits = sample.log_threshold[rows, None], sample.logits[rows]
-    old_masses = old_logits.maximum(old_threshold).masked_fill_(slots >= sample.counts[rows, None], -torch.inf)
-    log_masses = torch.cat([old_masses, logits], 1).nan_to_num_(nan=-torch.inf, neginf=-torch.inf)
-    # A little above mass / capacity, so that rounding cannot break the bound.
-    threshold = log_masses.logsumexp(1, keepdim=True).sub_(math.log(sample.capacity / 1.001))
-    threshold = threshold.maximum(old_threshold).nan_to_num_()
-    # In fixed point, where a running sum is exact.
-    one = 1 << 32
-    reach = log_masses.sub_(threshold).clamp_(EXP_FLOOR, 0).exp_().mul_(one).long().cumsum_(1)
-    marks = torch.randint(one, (len(rows), 1), generator=generator).to(rows.device) + slots * one
-    chosen = torch.searchsorted(reach, marks, right=True)
-    sample.counts[rows] = (chosen < reach.shape[1]).sum(1, dtype=torch.int32)
-    chosen.clamp_(max=reach.shape[1] - 1)
-    old_indices = sample.indices[rows].gather(1, chosen.clamp(max=sample.capacity - 1))
-    sample.indices[rows] = torch.where(
-        chosen < sample.capacity, old_indices, chosen - sample.capacity + slab.start
-    ).int()
-    sample.logits[rows] = torch.cat([old_logits, logits], 1).gather(1, chosen)
-    sample.log_threshold[rows] = threshold.squeeze(1)
-
-
-def _resample_columns(columns: Columns, rows: Tensor, logits: Tensor, slab: slice) -> None:
-    draws = draws_of(torch.arange(slab.start, slab.stop, device=rows.device))
-    fresh = columns.offsets[:, rows][draws].add_(logits.T).nan_to_num_(nan=-torch.inf, neginf=-torch.inf)
-    fresh = torch.threshold_(fresh, LOWEST_LOGIT, -torch.inf)
-    columns.priorities[slab], chosen = torch.cat([columns.priorities[slab], fresh], 1).topk(COLUMN_SLOTS)
-    old_tokens = columns.tokens[slab].gather(1, chosen.clamp(max=COLUMN_SLOTS - 1))
-    columns.tokens[slab] = torch.where(
-        chosen < COLUMN_SLOTS, old_tokens, rows[(chosen - COLUMN_SLOTS).clamp(min=0)]
-    ).int()
-
-
-def _rows_per_block(sample: Sample) -> int:
-    return max(1, min(TOKENS_PER_BLOCK, ENTRIES_PER_BLOCK // max(1, sample.capacity)))
-
-
-def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
-    generator = torch.Generator().manual_seed(0 if seed is None else int(seed))
-    for rows in _counting_rows(head, _rows_per_block(sample)):
+def _project(head: Head, held: Tensor | None) -> Tensor:
+    """`stats`. `held` gets the logits, with -inf at the targets."""
+    stats = blank_stats(head.hidden)
+    for rows in _counting_rows(head):
         hidden = head.hidden[rows].float()
         logsumexps, entropies = [], []
         for slab in _slabs(head):
@@ -109,10 +79,8 @@ def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: T
             cells = _target_cells(head, rows, slab)
             stats[0, rows[cells[0]]] = logits[cells]
             logits[cells] = -torch.inf
-            if sample.capacity:
-                _resample(sample, rows, logits, slab, generator)
-            if columns.wanted:
-                _resample_columns(columns, rows, logits, slab)
+            if held is not None:
+                held[rows, slab] = logits
             largest = logits.amax(1).clamp_(min=LOWEST_LOGIT)
             gaps = logits.sub_(largest[:, None]).clamp_(min=EXP_FLOOR)
             masses = gaps.exp()
@@ -120,19 +88,86 @@ def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: T
             logsumexps.append(largest + mass.log())
             entropies.append(mass.log() - masses.mul_(gaps).sum(1) / mass)
         stats[1, rows], stats[2, rows] = merge_softmaxes(torch.stack(logsumexps), torch.stack(entropies))
+    return stats
 
 
-def _other_gradient(logits: Tensor, log_masses: Tensor, stats: Tensor, grad_stats: Tensor, rows: Tensor) -> Tensor:
-    # d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy), with q = mass / sum of masses.
-    _, logsumexp, entropy = stats[:, rows, None]
+def forward(head: Head) -> Tensor:
+    return _project(head, held=None)
+
+
+def chunk_size(head: Head) -> int:
+    return min(TOKENS_PER_BLOCK, max(1, HELD_LOGITS // len(head.weight) // 64) * 64)
+
+
+def _exp(logs: Tensor) -> Tensor:
+    """Flushed to zero well above the denormal range, where CPUs crawl."""
+    return torch.threshold_(logs.nan_to_num_(nan=-torch.inf), -60.0, -torch.inf).exp_()
+
+
+def _systematic(chances: Tensor, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each kept entry: its line, its place in `chances`, and how many its line kept before it."""
+    steps = (chances * ONE).long()
+    reach = steps.cumsum(1).add_((phases * ONE).long()[:, None])
+    lines, places = (reach % ONE < steps).nonzero(as_tuple=True)
+    return lines, places, reach[lines, places] // ONE - 1
+
+
+def _keep(sample: Sample, lines: Tensor, ranks: Tensor, picks: Tensor, log_q: Tensor, chances: Tensor) -> None:
+    slots = sample.counts[lines] + ranks
+    fits = slots < sample.slots
+    logs = torch.stack([log_q, log_q - chances.log()], 1).clamp_(-63, 63).div_(LOG_UNIT).round_()
+    cells = (lines[fits], slots[fits])
+    sample.picks[cells] = picks[fits].int()
+    sample.logs[cells] = logs[fits].short()
+    sample.counts.add_(torch.bincount(cells[0], minlength=len(sample.counts)))
+
+
+class _Chunk:
+    def __init__(self, head: Head, tokens: int) -> None:
+        self.room = head.hidden.new_empty((tokens, len(head.weight)), dtype=torch.float32)
+
+    def project(self, head: Head, screen: Screen | None) -> Tensor:
+        self.head, self.logits = head, self.room[: len(head.hidden)]
+        self.stats = _project(head, held=self.logits)
+        return self.stats
+
+    def sample_tokens(self, draw: TokenDraw, sample: Sample) -> None:
+        sample.counts[draw.lines] = 0
+        step = max(1, ENTRIES_PER_BLOCK // self.logits.shape[1])
+        for first in range(0, len(self.logits), step):
+            some = slice(first, first + step)
+            chances = _exp(self.logits[some] - draw.log_threshold[some, None]).clamp_(max=1)
+            tokens, rows, ranks = _systematic(chances, draw.phases[some])
+            log_q = self.logits[some][tokens, rows] - self.stats[1, some][tokens]
+            _keep(sample, draw.lines[some][tokens], ranks, picks=rows, log_q=log_q, chances=chances[tokens, rows])
+
+    def sample_rows(self, draw: RowDraw, sample: Sample) -> None:
+        p_ratios = _exp(draw.log_threshold - draw.log_total)
+        for slab in _slabs(self.head):
+            logits = self.logits[:, slab].T
+            chances = _exp((logits - draw.log_threshold).contiguous())
+            p = chances * p_ratios
+            draw.masses[slab] += p.sum(1)
+            quota = ROW_ENTRIES * draw.share / draw.masses[slab].clamp(min=LEAST_ROW_MASS)
+            chances.addcmul_(p, quota[:, None]).nan_to_num_(0).clamp_(max=1)
+            rows, tokens, ranks = _systematic(chances, (draw.phases[slab] + draw.expected[slab]) % 1)
+            draw.expected[slab] += chances.sum(1)
+            log_q = logits[rows, tokens] - self.stats[1, tokens]
+            _keep(sample, rows + slab.start, ranks, draw.tokens[tokens], log_q=log_q, chances=chances[rows, tokens])
+
+
+new_chunk = _Chunk
+
+
+def _other_gradient(log_q: Tensor, log_masses: Tensor, stats: Tensor, grad_stats: Tensor, rows: Tensor) -> Tensor:
+    # d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy), where an entry's mass stands in for q.
     _, grad_logsumexp, grad_entropy = grad_stats[:, rows, None]
-    # Flushed to zero well above the denormal range, where CPU matmuls crawl.
-    q = torch.threshold_(log_masses - logsumexp, -60.0, -torch.inf).exp_()
-    surprise = (logits - logsumexp).clamp_(min=EXP_FLOOR).add_(entropy)
-    return q.mul_(surprise.mul_(-grad_entropy).add_(grad_logsumexp))
+    masses = torch.threshold(log_masses, -60.0, -torch.inf).exp_()  # flushed, as in _exp, but a NaN stays
+    surprise = log_q.clamp(min=EXP_FLOOR).add_(stats[2, rows, None])
+    return masses.mul_(surprise.mul_(-grad_entropy).add_(grad_logsumexp))
 
 
-def _dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradients) -> None:
+def _fill_dense(head: Head, grads: Gradients, stats: Tensor, grad_stats: Tensor) -> None:
     blocks = _counting_rows(head)
     for slab in _slabs(head):
         weight = head.weight[slab].float()
@@ -140,7 +175,8 @@ def _dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradie
         for rows in blocks:
             hidden = head.hidden[rows].float()
             logits = _logits(head, hidden, weight, rows, slab)
-            grad = _other_gradient(logits, logits, stats, grad_stats, rows)
+            log_q = logits - stats[1, rows, None]
+            grad = _other_gradient(log_q, log_q, stats, grad_stats, rows)
             cells = _target_cells(head, rows, slab)
             grad[cells] = grad_stats[0, rows[cells[0]]]
             grad *= _slope(head, logits, rows)
@@ -154,79 +190,53 @@ def _dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradie
             grads.weight[slab] = weight_sums
 
 
-def _sum_rows(source: Tensor, picks: Tensor, factors: Tensor, bags: Tensor, bag_count: int) -> Tensor:
-    """out[bag] = sum of factor * source[pick], in float32."""
-    bags, order = bags.sort(stable=True)
-    offsets = torch.searchsorted(bags, torch.arange(bag_count, device=bags.device))
-    used, picks = picks[order].unique(return_inverse=True)
-    return F.embedding_bag(
-        picks, source[used].float().contiguous(), offsets, mode="sum", per_sample_weights=factors[order]
-    )
+def _entries(sample: Sample, lines: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of these lines: each entry's line among them, its pick, and its logs."""
+    held = torch.arange(sample.slots, device=sample.counts.device) < sample.counts[lines, None]
+    return held.nonzero()[:, 0], sample.picks[lines][held].long(), sample.logs[lines][held]
 
 
-def _sparse_backward(
-    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, grads: Gradients
-) -> None:
-    vocab, device = head.weight.shape[0], stats.device
-    slab_starts = torch.tensor([*(slab.start for slab in _slabs(head)), vocab], device=device)
+def _fill_sparse(head: Head, grads: Gradients, stats: Tensor, grad_stats: Tensor, samples: Samples) -> None:
+    vocab = len(head.weight)
 
-    def factors_of(tokens: Tensor, logits: Tensor, thresholds: Tensor) -> Tensor:
-        grad = _other_gradient(logits[:, None], logits.maximum(thresholds)[:, None], stats, grad_stats, tokens)
-        return grad.mul_(_slope(head, logits[:, None], tokens))[:, 0]
+    def terms(lists: Tensor, count: int, tokens: Tensor, rows: Tensor, logs: Tensor, picks: Tensor) -> Terms:
+        is_target = (head.targets[tokens] == rows)[:, None]
+        log_q, log_masses = (logs.float() * LOG_UNIT).split(1, 1)
+        others = _other_gradient(log_q, log_masses, stats, grad_stats, tokens)
+        logits = torch.where(is_target, stats[0, tokens, None], log_q + stats[1, tokens, None])
+        factors = torch.where(is_target, grad_stats[0, tokens, None], others) * _slope(head, logits, tokens)
+        lists, order = lists.sort(stable=True)
+        starts = torch.searchsorted(lists, torch.arange(count + 1, device=lists.device))
+        return Terms(picks[order].int(), factors[order, 0], starts[:-1], starts[1:])
 
-    # For each block of tokens: its entries' slots, ordered by the head's row. The last slot is the target's.
-    blocks = []
-    for rows in _counting_rows(head, _rows_per_block(sample)):
-        unused = torch.arange(sample.capacity, device=device) >= sample.counts[rows, None]
-        indices = torch.cat([sample.indices[rows].masked_fill_(unused, vocab), head.targets[rows, None]], 1).flatten()
-        used = (indices < vocab).nonzero()[:, 0]
-        indices, order = indices[used].sort(stable=True)
-        blocks.append((rows, torch.searchsorted(indices, slab_starts).tolist(), indices.int(), used[order].int()))
+    for tokens in _counting_rows(head) if grads.hidden is not None else ():
+        lists, rows, logs = _entries(samples.by_token, tokens)
+        lists = torch.cat([lists, torch.arange(len(tokens), device=tokens.device)])
+        rows = torch.cat([rows, head.targets[tokens]])
+        logs = F.pad(logs, (0, 0, 0, len(tokens)))
+        picks = rows
+        if len(samples.by_row.counts):
+            picks = torch.where(samples.by_row.counts[rows.clamp(max=vocab - 1)] < 0, vocab, rows)
+        sums = stats.new_empty((len(tokens), head.hidden.shape[1]))
+        sum_rows(sums, head.weight, terms(lists, len(tokens), tokens[lists], rows, logs, picks))
+        grads.hidden[tokens] = sums  # type: ignore[index]
 
-    for number, slab in enumerate(_slabs(head)):
-        weight = head.weight[slab]
-        terms = []  # of dW: rows of the slab, tokens and factors
-        for rows, bounds, *entries in blocks:
-            indices, slots = (part[bounds[number] : bounds[number + 1]].long() for part in entries)
-            owners, slots = slots // (sample.capacity + 1), slots % (sample.capacity + 1)
-            tokens, is_target = rows[owners], slots == sample.capacity
-            logits = sample.logits[tokens, slots.clamp(max=sample.capacity - 1)]
-            target_factors = grad_stats[0, tokens] * _slope(head, stats[0, tokens, None], tokens)[:, 0]
-            factors = torch.where(is_target, target_factors, factors_of(tokens, logits, sample.log_threshold[tokens]))
-            if grads.hidden is not None:
-                grads.hidden[rows] += _sum_rows(weight, indices - slab.start, factors, owners, len(rows))
-            if columns.wanted:
-                last_in, first_out = columns.priorities[indices, -2:].T
-                is_in = logits + columns.offsets[draws_of(indices), tokens] > (last_in + first_out) / 2
-                own = is_target | ~(columns.split[tokens] > torch.where(is_in, first_out, last_in))
-                terms.append((indices[own] - slab.start, tokens[own], factors[own]))
-        if not columns.wanted:
-            continue
-        priorities, threshold = columns.priorities[slab].split(COLUMN_SLOTS - 1, 1)
-        tokens = columns.tokens[slab, :-1].long()
-        own = ((priorities > -torch.inf) & (columns.split[tokens] > threshold)).nonzero(as_tuple=True)
-        logits = priorities[own] - columns.offsets[draws_of(own[0] + slab.start), tokens[own]]
-        thresholds = columns.proxy[tokens[own]] + threshold[own[0], 0]
-        terms.append((own[0], tokens[own], factors_of(tokens[own], logits, thresholds)))
-        bags, tokens, factors = map(torch.cat, zip(*terms, strict=True))
+    for slab in _slabs(head) if len(samples.by_row.counts) else ():
+        lists, tokens, logs = _entries(samples.by_row, slab)
+        by_row = terms(lists, slab.stop - slab.start, tokens, lists + slab.start, logs, picks=tokens)
         if grads.weight is not None:
-            grads.weight[slab] = _sum_rows(head.hidden, tokens, factors, bags, len(weight))
+            sum_rows(grads.weight[slab], head.hidden, by_row)
         if grads.bias is not None:
-            grads.bias[slab] = _sum_rows(stats.new_ones(stats.shape[1], 1), tokens, factors, bags, len(weight))[:, 0]
+            sum_rows(grads.bias[slab, None], stats.new_ones(len(head.hidden), 1), by_row)
 
 
-def backward(
-    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
-) -> Gradients:
-    grads = Gradients(
-        stats.new_zeros(head.hidden.shape) if needs.hidden else None,
-        head.weight.new_empty(head.weight.shape) if needs.weight else None,
-        stats.new_zeros(head.weight.shape[0]) if needs.bias else None,
-    )
-    if sample.capacity:
-        _sparse_backward(head, stats, grad_stats, sample, columns, grads)
-    else:
-        _dense_backward(head, stats, grad_stats, grads)
+def backward(head: Head, stats: Tensor, grad_stats: Tensor, samples: Samples | None, needs: Needs) -> Gradients:
+    fill_dense = functools.partial(_fill_dense, stats=stats, grad_stats=grad_stats)
+    if samples is not None:
+        fill_sparse = functools.partial(_fill_sparse, head, stats=stats, grad_stats=grad_stats, samples=samples)
+        return sampled_gradients(head, samples, needs, fill_dense, fill_sparse)
+    grads = new_gradients(head, needs, torch.float32)
+    fill_dense(head, grads)
     return grads._replace(hidden=None if grads.hidden is None else grads.hidden.to(head.hidden.dtype))
 
 

@@ -12,8 +12,9 @@ from torch import Tensor
 
 LOWEST_LOGIT = -1e30  # stands in for -inf wherever it would be subtracted from itself
 EXP_FLOOR = -87.0  # below this, float32 exp underflows
-COLUMN_SLOTS = 32  # a row of the head keeps one token fewer: the last slot is the threshold
-DRAWS, ROWS_PER_DRAW = 16, 256  # blocks of rows take turns at the sets of random numbers
+LOG_UNIT = 1 / 512  # of a sample's logarithms, in nats
+ROW_ENTRIES = 32  # that a row of the head expects to keep, however rare it is
+LEAST_ROW_MASS = 1e-20  # a row with less probability than this in the whole batch keeps fewer
 ALIGNMENT = 16  # Triton knows of a size or an address only whether this divides it
 
 
@@ -31,41 +32,82 @@ class Head(NamedTuple):
             hidden=self.hidden[rows], targets=self.targets[rows], inverse_temperature=self.inverse_temperature[rows]
         )
 
+    def some_rows(self, rows: Tensor) -> "Head":
+        """A copy of these rows of the head, which are in ascending order, as a shard."""
+        places = torch.searchsorted(rows, self.targets)
+        is_here = rows[places.clamp(max=len(rows) - 1)] == self.targets
+        targets = torch.where(self.targets < 0, -1, torch.where(is_here, places, len(rows)))
+        bias = None if self.bias is None else self.bias[rows]
+        return self._replace(weight=self.weight[rows], bias=bias, targets=targets)
+
 
 class Sample(NamedTuple):
-    """Each token's kept entries. Entry j stands for the mass exp(max(logits[j], log_threshold))."""
+    """Kept entries of the softmax q over all logits but the target's: a line for each token, or for each row."""
 
-    indices: Tensor  # [N, capacity] int32
-    logits: Tensor  # [N, capacity] float32
-    counts: Tensor  # [N] int32
-    log_threshold: Tensor  # [N] float32; a back end gets a lower bound here, and raises it
+    picks: Tensor  # [lines, slots] int32: the entry's row of the head, or its token
+    logs: Tensor  # [lines, slots, 2] int16, in LOG_UNIT: log q, and log(q / chance), the mass that it stands for
+    counts: Tensor  # [lines] int32; the slots after these are not initialised
 
     @property
-    def capacity(self) -> int:
-        """The most entries a token may keep; 0 for the exact gradient."""
-        return self.indices.shape[1]
+    def slots(self) -> int:
+        return self.picks.shape[1]
 
 
-class Columns(NamedTuple):
-    """Each row of the head's kept tokens: a priority sample, for the gradients by weight and bias.
+class Samples(NamedTuple):
+    """`by_token` gives dH, and `by_row` dW. A frozen head's `by_row` has no lines.
 
-    Token t has the priority `logit + offsets[draw, t]`, where the offset is `-proxy[t] - log(uniform)`. With the last
-    slot's priority as the row's threshold, each other slot stands for the mass exp(max(logit, proxy + threshold)).
-
-    An entry counts in one sample only, the one that was likelier to keep it: in this one if `split[t]` is above the
-    priority that t had to beat. That is the last slot's if t is in the sample, and the slot's before it if not, so it
-    does not depend on t's own draw, and both parts stay unbiased.
+    A row's line also holds the tokens whose target it is, with no logs. A *common* row, one that expected more entries
+    than it has slots, has the count -1. Its part of both gradients is computed exactly instead.
     """
 
-    tokens: Tensor  # [V, COLUMN_SLOTS] int32; V is 0 if there is no such sample
-    priorities: Tensor  # [V, COLUMN_SLOTS] float32, descending; -inf in empty slots
-    offsets: Tensor  # [DRAWS, N] float32; -inf at rows that do not count
-    proxy: Tensor  # [N] float32: stands in for the logsumexp, which is known too late
-    split: Tensor  # [N] float32: the token's own threshold, as a priority; set after the forward pass
+    by_token: Sample
+    by_row: Sample
 
-    @property
-    def wanted(self) -> bool:
-        return self.tokens.shape[0] > 0
+
+class Rough(NamedTuple):
+    """The hidden states or the weight for the 8-bit matmul. Each row is `(row - mean) * factor`, in steps of its own.
+
+    A product is then `step * step * (the 8-bit rows' product) + shift + shift`.
+    """
+
+    mean: Tensor  # [H] float32
+    factor: Tensor  # [H] float32
+    steps: Tensor  # [rows] float32
+    norms: Tensor  # [rows] float32
+    shifts: Tensor  # [rows] float32
+    integers: Tensor  # [rows, H or more] int8; no columns if the back end makes them as it goes
+
+    def some(self, rows: Tensor) -> "Rough":
+        return Rough(self.mean, self.factor, self.steps[rows], self.norms[rows], self.shifts[rows], self.integers[rows])
+
+
+class Screen(NamedTuple):
+    hidden: Rough
+    weight: Rough
+
+
+class TokenDraw(NamedTuple):
+    """For each token of a chunk. An entry is kept with the chance `min(1, exp(logit - log_threshold))`."""
+
+    log_threshold: Tensor  # float32
+    phases: Tensor  # float32, uniform in [0, 1)
+    lines: Tensor  # int64: where in the sample its entries go
+
+
+class RowDraw(NamedTuple):
+    """An entry is kept with the chance `min(1, exp(logit - log_threshold) + ROW_ENTRIES * share * p / mass)`.
+
+    Here `p = exp(logit - log_total)`, and `mass` is the row's sum of p so far. A back end may approximate all this:
+    any chance that does not depend on the row's own phase leaves the gradient unbiased.
+    """
+
+    log_threshold: Tensor  # [chunk] float32
+    log_total: Tensor  # [chunk] float32
+    tokens: Tensor  # [chunk] int64: their numbers in the batch
+    share: Tensor  # [1] float32: of the batch's tokens that count, those up to this chunk's end
+    phases: Tensor  # [V] float32, uniform in [0, 1)
+    masses: Tensor  # [V] float32; the back end adds to it
+    expected: Tensor  # [V] float32: the row's sum of chances; the back end adds to it, at least until it passes `slots`
 
 
 class Needs(NamedTuple):
@@ -89,14 +131,38 @@ class Terms(NamedTuple):
     ends: Tensor  # int64
 
 
+class Chunk(Protocol):
+    """Room for the logits of some tokens, in 16 bits. Both samples are systematic: an entry is kept where its line's
+    phase plus the running sum of chances passes a whole number."""
+
+    def project(self, head: Head, screen: Screen | None) -> Tensor:
+        """Hold these tokens' logits, rough ones with a `screen`, and return `stats`. Those that count come first."""
+
+    def sample_tokens(self, draw: TokenDraw, sample: Sample) -> None: ...
+
+    def correct(self, draw: TokenDraw, sample: Sample) -> None:
+        """Compute the kept rough logits and the targets' in full. Correct the `stats` in place, and the sample."""
+
+    def sample_rows(self, draw: RowDraw, sample: Sample) -> None:
+        """Append to each row's line."""
+
+
 class Backend(Protocol):
-    def forward(self, head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
-        """Fill `stats` and the samples, which come from `blank_outputs`, at the rows that count."""
+    def forward(self, head: Head) -> Tensor:
+        """Exact `stats`, which are `blank_stats` at the tokens that do not count."""
 
     def backward(
-        self, head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
+        self, head: Head, stats: Tensor, grad_stats: Tensor, samples: Samples | None, needs: Needs
     ) -> Gradients:
-        """Contiguous gradients in their inputs' dtypes: exact, or from the samples if `sample` has any capacity."""
+        """Contiguous gradients in their inputs' dtypes: from the samples, or exact."""
+
+    def chunk_size(self, head: Head) -> int:
+        """How many tokens' logits it is willing to hold."""
+
+    def new_chunk(self, head: Head, tokens: int) -> Chunk: ...
+
+    def roughen(self, matrix: Tensor, mean: Tensor, factor: Tensor, other_mean: Tensor, is_weight: bool) -> Rough:
+        """The shifts are `(row - mean) @ other_mean`. The torch back end has no 8-bit matmul, and lacks this."""
 
     def dot_rows(self, hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
         """Float32 `hidden[n] @ weight[picks[n, k]]`, and 0 where the pick is V. `picks` is contiguous int32."""
@@ -109,30 +175,24 @@ def aligned_width(width: int) -> int:
     return -(-width // ALIGNMENT) * ALIGNMENT
 
 
-def blank_outputs(hidden: Tensor, capacity: int, vocab: int = 0) -> tuple[Tensor, Sample, Columns]:
-    """The outputs for rows that do not count: a certain target and empty samples, of `vocab` columns."""
-    rows = hidden.shape[0]
-    stats = hidden.new_zeros((3, rows), dtype=torch.float32)
-    stats[1] = LOWEST_LOGIT
-    sample = Sample(
-        indices=hidden.new_zeros((rows, capacity), dtype=torch.int32),
-        logits=hidden.new_zeros((rows, capacity), dtype=torch.float32),
-        counts=hidden.new_zeros(rows, dtype=torch.int32),
-        log_threshold=hidden.new_full((rows,), LOWEST_LOGIT, dtype=torch.float32),
-    )
-    columns = Columns(
-        tokens=sample.counts.new_zeros((vocab, COLUMN_SLOTS)),
-        priorities=stats.new_full((vocab, COLUMN_SLOTS), -torch.inf),
-        offsets=stats.new_zeros((DRAWS if vocab else 0, rows)),
-        proxy=stats.new_zeros(rows),
-        split=stats.new_zeros(rows),
-    )
-    return stats, sample, columns
+def blank_stats(hidden: Tensor) -> Tensor:
+    """Those of tokens that do not count: a certain target."""
+    stats = hidden.new_zeros((3, hidden.shape[0]), dtype=torch.float32)
+    stats[1].fill_(LOWEST_LOGIT)
+    return stats
 
 
-def draws_of(rows: Tensor) -> Tensor:
-    """Which set of offsets each row of the head uses."""
-    return rows // ROWS_PER_DRAW % DRAWS
+def blank_sample(like: Tensor, lines: int, slots: int) -> Sample:
+    return Sample(
+        picks=like.new_empty((lines, slots), dtype=torch.int32),
+        logs=like.new_empty((lines, slots, 2), dtype=torch.int16),
+        counts=like.new_zeros(lines, dtype=torch.int32),
+    )
+
+
+def row_slots(tokens: int) -> int:
+    """About where, on a GPU, gathering a row's entries starts to cost more than its exact gradient."""
+    return 64 + 16 * ((tokens + 2047) // 2048)
 
 
 def merge_parts(parts: Tensor) -> Tensor:

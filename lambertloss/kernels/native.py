@@ -1,152 +1,133 @@
-"""The C++ CPU kernels of csrc/, called through ctypes, which releases the GIL."""
+"""The native back end: the C++ CPU kernels of csrc/."""
 
-import ctypes
-import functools
-import os
-import sys
-from ctypes import POINTER, c_char_p, c_float, c_int64, c_uint64, c_void_p
-from pathlib import Path
+import math
 
 import torch
 from torch import Tensor
 
-from lambertloss.kernels.interface import Columns, Gradients, Head, Needs, Sample, Terms
+from lambertloss.kernels.common_rows import new_gradients, sampled_gradients
+from lambertloss.kernels.interface import (
+    Gradients,
+    Head,
+    Needs,
+    Rough,
+    RowDraw,
+    Sample,
+    Samples,
+    Screen,
+    Terms,
+    TokenDraw,
+    blank_stats,
+)
+from lambertloss.kernels.native_library import (
+    INSTRUCTION_SETS,
+    CChunk,
+    CGradients,
+    CRowDraw,
+    CTerms,
+    CTokenDraw,
+    address,
+    c_head,
+    c_matrix,
+    c_rough,
+    c_sample,
+    call,
+    instruction_set_for,
+    instruction_sets,
+    library,
+)
 
-INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512bf16", "amx")
-_BFLOAT16_ONLY = INSTRUCTION_SETS[3:]  # their instructions would round other operands
-_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
+__all__ = ["INSTRUCTION_SETS", "instruction_set_for", "instruction_sets"]
 
-
-class _Matrix(ctypes.Structure):
-    _fields_ = (("data", c_void_p), *((n, c_int64) for n in ("dtype", "rows", "cols", "row_stride", "col_stride")))
-
-
-class _Head(ctypes.Structure):
-    _fields_ = (
-        ("hidden", _Matrix),
-        ("weight", _Matrix),
-        ("targets", c_void_p),
-        ("bias", c_void_p),
-        ("inverse_temperature", c_void_p),
-        ("logit_scale", c_float),
-        ("softcap", c_float),
-        ("threads", c_int64),
-    )
-
-
-class _Sample(ctypes.Structure):
-    _fields_ = (("capacity", c_int64), *((name, c_void_p) for name in Sample._fields))
-
-
-class _Columns(ctypes.Structure):
-    _fields_ = tuple((name, c_void_p) for name in Columns._fields)
-
-
-class _Terms(ctypes.Structure):
-    _fields_ = tuple((name, c_void_p) for name in Terms._fields)
-
-
-class _Gradients(ctypes.Structure):
-    _fields_ = (("hidden", _Matrix), ("weight", _Matrix), ("bias", c_void_p))
+CHUNK, CHUNK_BYTES = 512, 120 << 20  # the most tokens whose logits are held, and the most that those may take
 
 
-def _find(instruction_set: str) -> Path | None:
-    # An editable install gives the package a second folder, for built files.
-    folders = sys.modules["lambertloss.kernels"].__path__
-    paths = (Path(folder, f"liblambertloss_{instruction_set}.so") for folder in folders)
-    return next((path for path in paths if path.exists()), None)
+def forward(head: Head) -> Tensor:
+    stats = blank_stats(head.hidden)
+    call(instruction_set_for(head), "forward", c_head(head), stats)
+    return stats
 
 
-@functools.cache
-def _library(instruction_set: str) -> ctypes.CDLL:
-    library = ctypes.CDLL(str(_find(instruction_set)))
-    samples = POINTER(_Sample), POINTER(_Columns)
-    library.lambertloss_forward.argtypes = (POINTER(_Head), c_void_p, *samples, c_uint64)
-    library.lambertloss_backward.argtypes = (POINTER(_Head), c_void_p, c_void_p, *samples, POINTER(_Gradients))
-    library.lambertloss_dot_rows.argtypes = (POINTER(_Matrix), POINTER(_Matrix), c_void_p, c_int64, c_void_p, c_int64)
-    library.lambertloss_sum_rows.argtypes = (POINTER(_Matrix), POINTER(_Matrix), POINTER(_Terms), c_int64)
-    for name in ("forward", "backward", "dot_rows", "sum_rows"):
-        getattr(library, f"lambertloss_{name}").restype = c_char_p
-    return library
+def _c_gradients(grads: Gradients) -> CGradients:
+    return CGradients(c_matrix(grads.hidden), c_matrix(grads.weight), address(grads.bias))
 
 
-@functools.cache
-def instruction_sets() -> tuple[str, ...]:
-    """Those that were built and that this processor runs, slowest first. Empty after an install with no compiler."""
-    if _find("portable") is None:
-        return ()
-    bits = _library("portable").lambertloss_instruction_sets()
-    return tuple(name for bit, name in enumerate(INSTRUCTION_SETS) if bits >> bit & 1 and _find(name))
+def backward(head: Head, stats: Tensor, grad_stats: Tensor, samples: Samples | None, needs: Needs) -> Gradients:
+    instruction_set = instruction_set_for(head)
+
+    def fill_dense(shard: Head, grads: Gradients) -> None:
+        call(instruction_set, "dense_backward", c_head(shard), stats, grad_stats, _c_gradients(grads))
+
+    if samples is None:
+        grads = new_gradients(head, needs, head.hidden.dtype)
+        fill_dense(head, grads)
+        return grads
+
+    def fill_sparse(grads: Gradients) -> None:
+        both = (c_sample(samples.by_token), c_sample(samples.by_row))
+        call(instruction_set, "sparse_backward", c_head(head), stats, grad_stats, *both, _c_gradients(grads))
+
+    return sampled_gradients(head, samples, needs, fill_dense, fill_sparse)
 
 
-def instruction_set_for(head: Head) -> str:
-    return _instruction_set(head.hidden, head.weight)
+def chunk_size(head: Head) -> int:
+    return min(CHUNK, max(1, CHUNK_BYTES // (2 * len(head.weight)) // 64) * 64)
 
 
-def _instruction_set(*operands: Tensor) -> str:
-    usable = instruction_sets()
-    chosen = os.environ.get("LAMBERTLOSS_CPU_ISA") or usable[-1]
-    if chosen not in usable:
-        raise RuntimeError(f"LAMBERTLOSS_CPU_ISA={chosen} cannot run here; unset it or choose from {', '.join(usable)}")
-    if chosen in _BFLOAT16_ONLY and any(operand.dtype != torch.bfloat16 for operand in operands):
-        return [name for name in usable if name not in _BFLOAT16_ONLY][-1]
-    return chosen
+class _Chunk:
+    def __init__(self, head: Head, tokens: int) -> None:
+        self.stride = math.ceil(tokens / 64) * 64
+        self.levels = head.hidden.new_empty(0, dtype=torch.int16)
+        self.tile_stats = head.hidden.new_empty(0, dtype=torch.float32)
+
+    def project(self, head: Head, screen: Screen | None) -> Tensor:
+        self.instruction_set = instruction_set_for(None if screen else head)
+        tile_rows = library(self.instruction_set).lambertloss_tile_rows()
+        tiles, stats = math.ceil(len(head.weight) / tile_rows), blank_stats(head.hidden)
+        self.levels.resize_(tiles * tile_rows * self.stride)
+        self.tile_stats.resize_(3 * tiles * self.stride)
+        self.owners = (head, screen, stats)  # of the memory that the struct points to
+        self.struct = CChunk(
+            head=c_head(head),
+            stride=self.stride,
+            levels=address(self.levels),
+            tile_stats=address(self.tile_stats),
+            stats=address(stats),
+        )
+        if screen:
+            self.struct.hidden = c_rough(screen.hidden)
+            self.struct.weight = c_rough(screen.weight)
+        call(self.instruction_set, "project", self.struct)
+        return stats
+
+    def sample_tokens(self, draw: TokenDraw, sample: Sample) -> None:
+        call(self.instruction_set, "sample_tokens", self.struct, CTokenDraw(*map(address, draw)), c_sample(sample))
+
+    def correct(self, draw: TokenDraw, sample: Sample) -> None:
+        call(self.instruction_set, "correct", self.struct, CTokenDraw(*map(address, draw)), c_sample(sample))
+
+    def sample_rows(self, draw: RowDraw, sample: Sample) -> None:
+        call(self.instruction_set, "sample_rows", self.struct, CRowDraw(*map(address, draw)), c_sample(sample))
 
 
-def _address(tensor: Tensor | None) -> int | None:
-    return None if tensor is None else tensor.data_ptr()
+new_chunk = _Chunk
 
 
-def _matrix(tensor: Tensor | None) -> _Matrix:
-    if tensor is None:
-        return _Matrix()
-    return _Matrix(tensor.data_ptr(), _DTYPES[tensor.dtype], *tensor.shape, *tensor.stride())
-
-
-def _head(head: Head) -> _Head:
-    vectors = map(_address, (head.targets, head.bias, head.inverse_temperature))
-    return _Head(
-        _matrix(head.hidden), _matrix(head.weight), *vectors, head.logit_scale, head.softcap, torch.get_num_threads()
-    )
-
-
-def _samples(sample: Sample, columns: Columns) -> tuple[_Sample, _Columns]:
-    return _Sample(sample.capacity, *map(_address, sample)), _Columns(*map(_address, columns if columns.wanted else ()))
-
-
-def _check(error: bytes | None) -> None:
-    if error:
-        raise RuntimeError(f"the native kernels ran out of memory or threads ({error.decode()}); use fewer tokens")
-
-
-def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
-    number = 0 if seed is None else int(seed)
-    run = _library(instruction_set_for(head)).lambertloss_forward
-    _check(run(_head(head), stats.data_ptr(), *_samples(sample, columns), number))
-
-
-def backward(
-    head: Head, stats: Tensor, grad_stats: Tensor, sample: Sample, columns: Columns, needs: Needs
-) -> Gradients:
-    grads = Gradients(
-        head.hidden.new_zeros(head.hidden.shape) if needs.hidden else None,
-        head.weight.new_empty(head.weight.shape) if needs.weight else None,
-        stats.new_zeros(head.weight.shape[0]) if needs.bias else None,
-    )
-    outputs = _Gradients(_matrix(grads.hidden), _matrix(grads.weight), _address(grads.bias))
-    run = _library(instruction_set_for(head)).lambertloss_backward
-    _check(run(_head(head), stats.data_ptr(), grad_stats.data_ptr(), *_samples(sample, columns), outputs))
-    return grads
+def roughen(matrix: Tensor, mean: Tensor, factor: Tensor, other_mean: Tensor, is_weight: bool) -> Rough:
+    steps, norms, shifts = mean.new_empty((3, len(matrix)))
+    rough = Rough(mean, factor, steps, norms, shifts, integers=mean.new_empty((len(matrix), 0), dtype=torch.int8))
+    threads = torch.get_num_threads()
+    call(instruction_set_for(None), "measure", c_matrix(matrix), c_rough(rough), other_mean, is_weight, threads)
+    return rough
 
 
 def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
-    products = hidden.new_empty(picks.shape, dtype=torch.float32)
-    run = _library(_instruction_set(hidden, weight)).lambertloss_dot_rows
-    threads = torch.get_num_threads()
-    _check(run(_matrix(hidden), _matrix(weight), picks.data_ptr(), picks.shape[1], products.data_ptr(), threads))
+    products, threads = hidden.new_empty(picks.shape, dtype=torch.float32), torch.get_num_threads()
+    operands = (c_matrix(hidden), c_matrix(weight))
+    call(instruction_set_for(None), "dot_rows", *operands, picks, picks.shape[1], products, threads)
     return products
 
 
 def sum_rows(out: Tensor, source: Tensor, terms: Terms) -> None:
-    run = _library(_instruction_set(source)).lambertloss_sum_rows
-    _check(run(_matrix(out), _matrix(source), _Terms(*map(_address, terms)), torch.get_num_threads()))
+    lists, threads = CTerms(*map(address, terms)), torch.get_num_threads()
+    call(instruction_set_for(None), "sum_rows", c_matrix(out), c_matrix(source), lists, threads)

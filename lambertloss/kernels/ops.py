@@ -1,13 +1,15 @@
 """The back ends as torch.library operators, so that autograd, torch.compile and fake tensors can see them."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lambertloss import kernels
-from lambertloss.kernels import choice, load_backend, sampling, without_autocast
-from lambertloss.kernels.interface import Columns, Head, Needs, Sample, blank_outputs
+from lambertloss.kernels import auto_rule, load_backend, without_autocast
+from lambertloss.kernels.chunks import ForwardPass, Method
+from lambertloss.kernels.interface import Head, Needs, Sample, Samples, blank_sample, blank_stats, row_slots
 
 # `auto` and the torch back end read the device's results and act on them, which a CUDA graph cannot replay.
 MAY_WAIT = (torch.Tag.cudagraph_unsafe,)
@@ -44,41 +46,27 @@ def _(like: Tensor) -> Tensor:
     return like.new_empty(1, dtype=torch.int64)
 
 
-def _head(hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, scale: Tensor, *rest: float) -> Head:
-    bias = None if bias is None else bias.contiguous()
-    return Head(hidden, weight, bias, targets.contiguous(), scale.contiguous(), *rest)
+def head_stats(head: Head, method: Method, seed: Tensor | None = None, floor: Tensor | None = None) -> Tensor:
+    """Differentiable `stats`. With no seed, a screen makes the same draws at every call."""
+    head = head._replace(
+        bias=None if head.bias is None else head.bias.contiguous(),
+        targets=head.targets.contiguous(),
+        inverse_temperature=head.inverse_temperature.contiguous(),
+    )
+    return _head_stats(*head, *method, seed, floor)[0]
 
 
-@torch.library.custom_op("lambertloss::survey", mutates_args=(), tags=MAY_WAIT)
-def survey(
-    hidden: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    targets: Tensor,
-    inverse_temperature: Tensor,
-    logit_scale: float,
-    softcap: float,
-    backend: str,
-) -> Tensor:
-    """See `sampling.survey`. It has no gradient."""
-    if not (hidden.shape[0] and weight.shape[0]):
-        return blank_outputs(hidden, 0)[0]
-    head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
-    with without_autocast(hidden.device):
-        return sampling.survey(load_backend(backend), head)
+def _blank_samples(hidden: Tensor, weight: Tensor, method: Method) -> Samples:
+    tokens, vocab = hidden.shape[0], weight.shape[0]
+    return Samples(
+        by_token=blank_sample(hidden, tokens if method.samples else 0, method.capacity),
+        by_row=blank_sample(hidden, vocab if method.samples and method.trains_head else 0, row_slots(tokens)),
+    )
 
 
-@survey.register_fake
-def _(hidden: Tensor, *_: Any) -> Tensor:
-    return blank_outputs(hidden, 0)[0]
-
-
-def _blank(hidden: Tensor, weight: Tensor, capacity: int, with_columns: bool) -> tuple[Tensor, Sample, Columns]:
-    return blank_outputs(hidden, capacity, weight.shape[0] if with_columns else 0)
-
-
+# An operator takes no tuples, so this has the fields of a `Head` first, and then those of a `Method`.
 @torch.library.custom_op("lambertloss::head_stats", mutates_args=(), tags=MAY_WAIT)
-def head_stats(
+def _head_stats(
     hidden: Tensor,
     weight: Tensor,
     bias: Tensor | None,
@@ -87,41 +75,49 @@ def head_stats(
     logit_scale: float,
     softcap: float,
     backend: str,
-    seed: Tensor | None,
-    surveyed: Tensor | None,
+    logits: str,
+    gradient: str,
     capacity: int,
-    with_columns: bool,
-    auto: bool,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """`stats`; whether the gradient is to be sampled, on the CPU; then the fields of the `Sample` and the `Columns`."""
-    stats, sample, columns = _blank(hidden, weight, capacity, with_columns)
-    sampled = False
-    if hidden.shape[0] and weight.shape[0]:
-        head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
-        module, rule = load_backend(backend), choice.Rule(backend, head, sample, columns) if auto else None
-        with without_autocast(hidden.device):
-            if seed is not None and surveyed is not None and (rule is None or rule.may_hold(module, surveyed)):
-                sampling.draw(module, head, stats, sample, columns, seed, surveyed)
-                sampled = rule is None or rule.held()
-            else:
-                stats = sampling.exact_stats(module, head)
-    return (stats, torch.tensor(sampled, device="cpu"), *sample, *columns)
+    trains_head: bool,
+    seed: Tensor | None,
+    floor: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """`stats`; whether the gradient is to be sampled, on the CPU; and the fields of both samples."""
+    head = Head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
+    if backend == "torch" and logits == "screened":
+        warnings.warn("the torch back end has no 8-bit matmul, so its logits are exact and no faster", stacklevel=1)
+        logits = "exact"
+    method = Method(backend, logits, gradient, capacity, trains_head)
+    samples = _blank_samples(hidden, weight, method)
+    if not (len(hidden) and len(weight)):
+        return (blank_stats(hidden), torch.tensor(False, device="cpu"), *samples.by_token, *samples.by_row)
+    forward = ForwardPass(head, method, samples, seed=targets.new_zeros(1) if seed is None else seed, floor=floor)
+    with without_autocast(hidden.device):
+        stats = forward.run()
+    auto_rule.forward_passes["screened" if forward.method.screens else "exact"] += 1
+    return (stats, torch.tensor(forward.method.samples, device="cpu"), *samples.by_token, *samples.by_row)
 
 
-@head_stats.register_fake
-def _(hidden: Tensor, weight: Tensor, *arguments: Any) -> tuple[Tensor, ...]:
-    stats, sample, columns = _blank(hidden, weight, *arguments[-3:-1])
-    return (stats, torch.empty((), dtype=torch.bool, device="cpu"), *sample, *columns)
+def _unflatten(inputs: tuple[Any, ...]) -> tuple[Head, Method]:
+    of_head, of_method = len(Head._fields), len(Method._fields)
+    return Head(*inputs[:of_head]), Method(*inputs[of_head : of_head + of_method])
 
 
-def _asked_for(needs: list[bool], hidden: Tensor, weight: Tensor, bias: Tensor | None) -> list[Tensor]:
-    return [
-        tensor for tensor, needed in zip((hidden, weight, bias), needs, strict=True) if needed and tensor is not None
-    ]
+@_head_stats.register_fake
+def _(*inputs: Any) -> tuple[Tensor, ...]:
+    head, method = _unflatten(inputs)
+    samples = _blank_samples(head.hidden, head.weight, method)
+    sampled = torch.empty((), dtype=torch.bool, device="cpu")
+    return (blank_stats(head.hidden), sampled, *samples.by_token, *samples.by_row)
+
+
+def _asked_for(head: Head, needs: list[bool]) -> list[Tensor]:
+    inputs = (head.hidden, head.weight, head.bias)
+    return [tensor for tensor, needed in zip(inputs, needs, strict=True) if needed and tensor is not None]
 
 
 @torch.library.custom_op("lambertloss::head_gradients", mutates_args=(), tags=MAY_WAIT)
-def head_gradients(
+def _head_gradients(
     hidden: Tensor,
     weight: Tensor,
     bias: Tensor | None,
@@ -134,36 +130,42 @@ def head_gradients(
     grad_stats: Tensor,
     needs: list[bool],
 ) -> list[Tensor]:
-    """Those of the gradients by hidden, weight and bias that `needs` asks for, from `head_stats`'s outputs."""
-    if not (hidden.shape[0] and weight.shape[0]):
-        return [tensor.new_zeros(tensor.shape) for tensor in _asked_for(needs, hidden, weight, bias)]
-    head = _head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
-    stats, sampled, *fields = (tensor.contiguous() for tensor in outputs)
-    sample, columns = (Sample(*fields[:4]), Columns(*fields[4:])) if sampled else blank_outputs(hidden, 0)[1:]
-    choice.backward_passes["sampled" if sampled else "exact"] += 1
+    """Those of the gradients by hidden, weight and bias that `needs` asks for, from `_head_stats`'s outputs."""
+    head = Head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
+    if not (len(hidden) and len(weight)):
+        return [tensor.new_zeros(tensor.shape) for tensor in _asked_for(head, needs)]
+    stats, sampled_on_host, *fields = (tensor.contiguous() for tensor in outputs)
+    samples = Samples(by_token=Sample(*fields[:3]), by_row=Sample(*fields[3:])) if sampled_on_host else None
+    auto_rule.backward_passes["exact" if samples is None else "sampled"] += 1
     with without_autocast(hidden.device):
-        grads = load_backend(backend).backward(head, stats, grad_stats.contiguous(), sample, columns, Needs(*needs))
+        grads = load_backend(backend).backward(head, stats, grad_stats.contiguous(), samples, Needs(*needs))
     return [grad for grad in grads if grad is not None]
 
 
-@head_gradients.register_fake
-def _(hidden: Tensor, weight: Tensor, bias: Tensor | None, *arguments: Any) -> list[Tensor]:
-    return [tensor.new_empty(tensor.shape) for tensor in _asked_for(arguments[-1], hidden, weight, bias)]
+@_head_gradients.register_fake
+def _(*inputs: Any) -> list[Tensor]:
+    head, needs = Head(*inputs[: len(Head._fields)]), inputs[-1]
+    return [tensor.new_empty(tensor.shape) for tensor in _asked_for(head, needs)]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.save_for_backward(*inputs[:5], *output)
-    ctx.settings = inputs[5:8]
+    head, ctx.method = _unflatten(inputs)
+    ctx.save_for_backward(head.hidden, head.weight, head.bias, head.targets, head.inverse_temperature, *output)
+    ctx.logit_scale = head.logit_scale
+    ctx.softcap = head.softcap
     ctx.mark_non_differentiable(*output[1:])
-    ctx.set_materialize_grads(False)  # zeros for the sample would be as large as the sample
+    ctx.set_materialize_grads(False)  # zeros for the samples would be as large as the samples
 
 
 def _differentiate(ctx: Any, grad_stats: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
     if grad_stats is None:
-        return (None,) * 13
-    saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[:3])
-    grads = iter(head_gradients(*saved[:5], *ctx.settings, list(saved[5:]), grad_stats, needs))
-    return (*(next(grads) if needed else None for needed in needs), *(None,) * 10)
+        return tuple(None for _ in ctx.needs_input_grad)
+    hidden, weight, bias, targets, inverse_temperature, *outputs = ctx.saved_tensors
+    head = Head(hidden, weight, bias, targets, inverse_temperature, ctx.logit_scale, ctx.softcap)
+    needs = list(ctx.needs_input_grad[: len(Needs._fields)])
+    grads = iter(_head_gradients(*head, ctx.method.backend, outputs, grad_stats, needs))
+    wanted = [next(grads) if needed else None for needed in needs]
+    return (*wanted, *(None for _ in ctx.needs_input_grad[len(needs) :]))
 
 
-head_stats.register_autograd(_differentiate, setup_context=_save)
+_head_stats.register_autograd(_differentiate, setup_context=_save)

@@ -14,7 +14,7 @@ import torch
 from tqdm import tqdm
 
 from lambertloss.errors import UserError
-from lambertloss.kernels.choice import gradient_counts
+from lambertloss.kernels.auto_rule import gradient_counts
 from lambertloss.memory import peak_memory, reset_peak_memory
 from lambertloss.problems.prompts import make_prompts
 from lambertloss.rewards.grader import Grader

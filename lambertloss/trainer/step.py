@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.distributed.tensor import DTensor
 
-from lambertloss.kernels.choice import gradient_counts
+from lambertloss.kernels.auto_rule import gradient_counts
 from lambertloss.losses import sequence_sum
 from lambertloss.trainer.metrics import Metrics, Stopwatch
 from lambertloss.trainer.objectives import group_advantages, implied_regime, sequence_losses

@@ -15,14 +15,14 @@ READS = ("item", "tolist", "__bool__", "__int__", "__float__", "nonzero", "uniqu
 
 @contextlib.contextmanager
 def counted_waits():
-    """Yields the places in our package that read a tensor. Kernels that read one are no concern of the host's."""
+    """Yields the places in our package that read a tensor."""
     places = []
 
     def counting(real):
         def read(*arguments, **options):
             caller = traceback.extract_stack(limit=2)[0]
             folders = PurePath(caller.filename).parts
-            if "lambertloss" in folders[-4:] and "tests" not in folders[-3:] and folders[-1] != "native.py":
+            if "lambertloss" in folders[-4:] and "tests" not in folders[-3:] and "_on_host" not in caller.line:
                 places.append(f"{folders[-1]}: {caller.line}")
             return real(*arguments, **options)
 

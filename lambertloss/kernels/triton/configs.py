@@ -16,6 +16,7 @@ import triton
 
 Config = dict[str, int]
 TUNING_FORMAT = 1
+RETIRED_KERNELS = ("sampler", "column_sampler")  # an earlier release's file may name these
 
 
 def _matmul(tokens: int, vocab: int, depth: int, warps: int, stages: int) -> Config:
@@ -36,21 +37,25 @@ HALF_PRECISION = {
 }
 FLOAT32 = _matmul(64, 64, 32, 4, 3)
 OTHER_KERNELS = {
-    "sampler": [{"BLOCK": 256, "num_warps": 1}, {"BLOCK": 512, "num_warps": 2}],  # one warp needs no barrier
-    "column_sampler": [{"BLOCK_N": n, "BLOCK_V": v, "num_warps": 1} for n, v in ((64, 8), (32, 8), (128, 4))],
+    "token_sampler": [{"BLOCK_T": 4, "num_warps": 4}, {"BLOCK_T": 8, "num_warps": 8}],  # a warp for each tile
+    "row_sampler": [{"BLOCK_N": n, "BLOCK_V": 32 * w, "num_warps": w} for n, w in ((16, 2), (32, 2), (16, 1))],
     # One slice of columns is finished before the next begins: 128 of Qwen3's bfloat16 head are 37 MiB.
     "sparse_hidden": [{"BLOCK_R": 1, "BLOCK_E": e, "BLOCK_H": h, "num_warps": 4} for e, h in ((32, 128), (16, 256))],
     "sparse_weight": [
         {"BLOCK_R": r, "BLOCK_E": 1, "BLOCK_H": h, "num_warps": w}
-        for r, h, w in ((4, 1024, 2), (8, 1024, 4), (8, 512, 2))
+        for r, h, w in ((1, 1024, 1), (4, 1024, 2), (8, 1024, 4), (8, 512, 2))
     ],
 }
 
 # Programs that run together cover this many token blocks, so that they share both operands in L2.
 TOKEN_BLOCKS_PER_GROUP = 16
 SLAB_BYTES = 128 << 20
-SPARSE_ENTRIES = {"BLOCK": 256, "num_warps": 4}
-SORTED_ENTRIES = 1 << 22  # sorted at a time, which bounds the sort's scratch memory
+CHUNK_BYTES = 320 << 20  # of a chunk's logits
+TERM_SLOTS = 1 << 23  # of the tokens' sample that become terms at a time
+MERGE = {"BLOCK_T": 32, "BLOCK_N": 16, "num_warps": 4}
+ALONG_A_TOKEN = {"BLOCK": 128, "num_warps": 1}  # one warp needs no barrier
+ROW_FACTORS = {"BLOCK_R": 4, "BLOCK_E": 32, "num_warps": 4}
+WHOLE_ROWS = {"BLOCK_R": 4, "BLOCK_H": 1024, "num_warps": 4}
 DOT_ROWS = {"BLOCK_K": 16, "BLOCK_H": 256, "num_warps": 4}
 REGRESSION = {"BLOCK": 1024, "num_warps": 4}
 COMPILER = {"enable_fp_fusion": True}  # stated, because Triton's default depends on its version
@@ -101,7 +106,8 @@ def tuned(device: torch.device) -> dict[str, Config]:
         saved = json.loads(file.read_bytes())
         if foreign := [f"its {key} is {saved[key]}" for key, ours in _identity(device).items() if saved[key] != ours]:
             raise ValueError(foreign[0])
-        return {name: allowed[name][allowed[name].index(config)] for name, config in saved["kernels"].items()}
+        chosen = {name: config for name, config in saved["kernels"].items() if name not in RETIRED_KERNELS}
+        return {name: allowed[name][allowed[name].index(config)] for name, config in chosen.items()}
     except (FileNotFoundError, NotADirectoryError):
         return {}
     except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -118,6 +124,9 @@ def matmul_config(kernel: str, device: torch.device, dtype: torch.dtype, light: 
     """`light`: no bias and no softcap, so that the epilogue needs few registers beside the accumulators."""
     if dtype == torch.float32:
         return FLOAT32 | COMPILER
+    if dtype == torch.int8:  # as many bytes deep
+        config = matmul_config(kernel, device, torch.bfloat16, light=False)
+        return config | {"BLOCK_H": 2 * config["BLOCK_H"]}
     if light:
         return launch_config(kernel, device)
     roomy = architecture(device) in ("sm_80", "sm_90", "sm_100", "gfx942")  # on the others 128 columns would spill

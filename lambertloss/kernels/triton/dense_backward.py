@@ -28,11 +28,14 @@ def _store_tile(corner_ptr, tile, stride):
 @triton.jit(do_not_specialize=["tokens", "vocab", "vocab_start"])
 def logit_gradient_kernel(
     hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, stats_ptr, grad_stats_ptr, grad_ptr,
-    tokens, vocab, vocab_start, stride_wv, stride_gn, logit_scale, softcap,
+    live_ptr, tokens, vocab, vocab_start, stride_wv, stride_gn, logit_scale, softcap,
     H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr, GROUP: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
     block, tile = grouped_position(tl.cdiv(tokens, BLOCK_N), tl.cdiv(vocab, BLOCK_V), GROUP)
+    if live_ptr is not None:  # noqa: SIM102, as the first is decided at compile time
+        if vocab_start + tile * BLOCK_V >= tl.load(live_ptr):
+            return
     rows = block * BLOCK_N + tl.arange(0, BLOCK_N)
     cols = tile * BLOCK_V + tl.arange(0, BLOCK_V)
     grad_ptr += tl.cast(block * BLOCK_N, tl.int64) * stride_gn + tile * BLOCK_V
@@ -47,7 +50,7 @@ def logit_gradient_kernel(
     safe_rows = tl.minimum(rows, tokens - 1)
     targets = tl.load(targets_ptr + rows, mask=rows < tokens, other=-1)
     inverse_temperature = tl.load(inverse_temperature_ptr + safe_rows)
-    logits = transform(product, bias_ptr, cols, vocab, inverse_temperature, logit_scale, softcap)
+    logits = transform(product, bias_ptr, cols[None, :], vocab, inverse_temperature[:, None], logit_scale, softcap)
     log_q = floored(logits - tl.load(stats_ptr + 3 * safe_rows + 1)[:, None])
     q = tl.where(log_q <= EXP_FLOOR, 0.0, tl.exp(log_q))
     # d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy)
@@ -80,17 +83,37 @@ def _unscaled(sums: Tensor, scale: Tensor | None) -> Tensor:
     return sums if scale is None else sums.div_(scale)
 
 
+class LogitGradient:
+    """The gradient by the products, for packed tokens, times `scale`."""
+
+    def __init__(self, head: Head, stats: Tensor, grad_stats: Tensor) -> None:
+        self.head, self.order = pack_rows(head)
+        grad_stats = torch.where(self.head.targets >= 0, grad_stats[:, self.order], 0)
+        self.scale = _float16_scale(self.head, grad_stats) if head.hidden.dtype == torch.float16 else None
+        self.stats = stats.T[self.order].contiguous()
+        self.grad_stats = (grad_stats if self.scale is None else grad_stats * self.scale).T.contiguous()
+
+    def write(self, buffer: Tensor, slab: Head, start: int, rows: slice, live: Tensor | None = None) -> Tensor:
+        """For some tokens, and the slab that begins at row `start`. Tiles from row `live` on are left out."""
+        arguments = matmul_arguments("logit_gradient", slab, rows, start)
+        tokens, size = arguments["tokens"], len(slab.weight)
+        logit_gradient_kernel[(triton.cdiv(tokens, arguments["BLOCK_N"]) * triton.cdiv(size, arguments["BLOCK_V"]),)](
+            stats_ptr=self.stats[rows],
+            grad_stats_ptr=self.grad_stats[rows],
+            grad_ptr=buffer,
+            live_ptr=live,
+            stride_gn=buffer.stride(0),
+            **arguments,
+        )
+        return buffer[:tokens, :size]
+
+
 def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) -> Gradients:
-    head, order = pack_rows(head)
+    gradient = LogitGradient(head, stats, grad_stats)
+    head, scale = gradient.head, gradient.scale
     tokens, padded_size = head.hidden.shape
     vocab, hidden_size = head.weight.shape
     dtype = head.hidden.dtype
-    grad_stats = torch.where(head.targets >= 0, grad_stats[:, order], 0)
-    scale = _float16_scale(head, grad_stats) if dtype == torch.float16 else None
-    stats, grad_stats = (
-        stats.T[order].contiguous(),
-        (grad_stats if scale is None else grad_stats * scale).T.contiguous(),
-    )
 
     # A float32 slab of dW and a block of the logits' gradient each fit the budget. Neither shrinks as tokens are
     # added, so launches and traffic grow in proportion to them.
@@ -108,12 +131,7 @@ def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) 
         slab, size = slab_of(head, span), span.stop - start
         for first in range(0, tokens, chunk):
             rows = slice(first, first + chunk)
-            arguments = matmul_arguments("logit_gradient", slab, rows, start)
-            programs = triton.cdiv(arguments["tokens"], arguments["BLOCK_N"]) * triton.cdiv(size, arguments["BLOCK_V"])
-            logit_gradient_kernel[(programs,)](
-                stats_ptr=stats[rows], grad_stats_ptr=grad_stats[rows], grad_ptr=buffer, stride_gn=width, **arguments
-            )
-            grad = buffer[: arguments["tokens"], :size]
+            grad = gradient.write(buffer, slab, start, rows)
             if hidden_sums is not None:
                 _add_product(hidden_sums[rows], grad, slab.weight)
             if weight_sums is not None:
@@ -130,4 +148,4 @@ def dense_backward(head: Head, stats: Tensor, grad_stats: Tensor, needs: Needs) 
     # The packed copy of the hidden states is no longer needed, so the rounded sums take its place.
     rounded = head.hidden.copy_(_unscaled(hidden_sums, scale))[:, :hidden_size]
     del hidden_sums
-    return Gradients(rounded.new_empty(rounded.shape).index_copy_(0, order, rounded), grad_weight, grad_bias)
+    return Gradients(rounded.new_empty(rounded.shape).index_copy_(0, gradient.order, rounded), grad_weight, grad_bias)

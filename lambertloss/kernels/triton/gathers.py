@@ -8,65 +8,82 @@ from torch import Tensor
 from lambertloss.kernels.interface import Terms
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.alignment import aligned, aligned_columns
-from lambertloss.kernels.triton.tiles import INTERPRETED, on_device
+from lambertloss.kernels.triton.tiles import INTERPRETED, on_device, rounded
 
 LONG_LIST = 16
 
 
-@triton.jit(do_not_specialize=["count", "vocab"])
+@triton.jit(do_not_specialize=["slots", "vocab"])
 def dot_rows_kernel(
-    hidden_ptr, weight_ptr, picks_ptr, products_ptr, count, vocab, stride_hn, stride_wv,
-    H: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_H: tl.constexpr,
+    hidden_ptr, weight_ptr, picks_ptr, lines_ptr, counts_ptr, products_ptr, slots, vocab, stride_hn, stride_wv,
+    H: tl.constexpr, ADD: tl.constexpr, ROUND: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
-    """products[token, k] += hidden[token] @ weight[picks[token, k]], for a block of the token's `count` picks."""
-    blocks = tl.cdiv(count, BLOCK_K)
-    token = (tl.program_id(0) // blocks).to(tl.int64)
-    slots = tl.program_id(0) % blocks * BLOCK_K + tl.arange(0, BLOCK_K)
-    picks = tl.load(picks_ptr + token * count + slots, mask=slots < count, other=vocab)
-    if tl.min(picks, 0) == vocab:
-        return
-    row_ptrs = weight_ptr + picks.to(tl.int64)[:, None] * stride_wv
-    sums = tl.zeros((BLOCK_K, BLOCK_H), tl.float32)
-    for start in range(0, H, BLOCK_H):
-        cols = start + tl.arange(0, BLOCK_H)[None, :]
-        wanted = (picks < vocab)[:, None] & (cols < H)
-        # Loaded in the rows' shape, so that it arrives in their layout, with no trip through shared memory.
-        hidden = tl.load(hidden_ptr + token * stride_hn + tl.broadcast_to(cols, sums.shape), mask=cols < H, other=0.0)
-        sums += hidden.to(tl.float32) * tl.load(row_ptrs + cols, mask=wanted, other=0.0).to(tl.float32)
-    out_ptrs = products_ptr + token * count + slots
-    so_far = tl.load(out_ptrs, mask=picks < vocab)
-    tl.debug_barrier()  # several warps may read the same cell
-    tl.store(out_ptrs, so_far + tl.sum(sums, 1), mask=picks < vocab)
+    """products[token, k] = hidden[token] @ weight[picks[line, k]]. A token's programs take turns at its blocks."""
+    token = tl.program_id(0).to(tl.int64)
+    picks_ptr += tl.load(lines_ptr + token) * slots
+    count = tl.load(counts_ptr + token)
+    for first in range(tl.program_id(1) * BLOCK_K, count, tl.num_programs(1) * BLOCK_K):
+        places = first + tl.arange(0, BLOCK_K)
+        picks = tl.load(picks_ptr + places, mask=places < count, other=vocab)
+        row_ptrs = weight_ptr + picks.to(tl.int64)[:, None] * stride_wv
+        sums = tl.zeros((BLOCK_K, BLOCK_H), tl.float32)
+        for start in range(0, H, BLOCK_H):
+            cols = start + tl.arange(0, BLOCK_H)[None, :]
+            # Loaded in the rows' shape, so that it arrives in their layout, with no trip through shared memory.
+            hidden_ptrs = hidden_ptr + token * stride_hn + tl.broadcast_to(cols, sums.shape)
+            hidden = tl.load(hidden_ptrs, mask=cols < H, other=0.0)
+            rows = tl.load(row_ptrs + cols, mask=(picks < vocab)[:, None] & (cols < H), other=0.0)
+            if ROUND:
+                rows = rounded(rows, hidden.dtype)
+            sums += hidden.to(tl.float32) * rows.to(tl.float32)
+        products, out_ptrs = tl.where(picks < vocab, tl.sum(sums, 1), 0.0), products_ptr + token * slots + places
+        if ADD:
+            products += tl.load(out_ptrs, mask=places < count, other=0.0)
+            tl.debug_barrier()  # several warps may read the same cell
+        tl.store(out_ptrs, products, mask=places < count)
 
 
-def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
-    products = hidden.new_zeros(picks.shape, dtype=torch.float32)
-    tokens, count = picks.shape
-    config = configs.DOT_ROWS | configs.COMPILER
+def dot_lists(
+    hidden: Tensor, weight: Tensor, picks: Tensor, lines: Tensor, counts: Tensor, round_weight: bool = False
+) -> Tensor:
+    """`dot_rows` for the first `counts[n]` picks of `picks[lines[n]]`. The products after those are not initialised."""
+    tokens, slots = len(hidden), picks.shape[1]
+    products = hidden.new_empty((tokens, slots), dtype=torch.float32)
+    config = configs.DOT_ROWS | configs.COMPILER | ({"BLOCK_K": 256} if INTERPRETED else {})
+    programs_a_token = 1 if INTERPRETED else min(4, triton.cdiv(slots, config["BLOCK_K"]))
     with on_device(hidden):
         for columns, rows in aligned_columns(weight):
             states = aligned(hidden[:, columns], hidden.dtype)
-            dot_rows_kernel[(tokens * triton.cdiv(count, config["BLOCK_K"]),)](
+            dot_rows_kernel[(tokens, programs_a_token)](
                 hidden_ptr=states,
                 weight_ptr=rows,
                 picks_ptr=picks,
+                lines_ptr=lines,
+                counts_ptr=counts,
                 products_ptr=products,
-                count=count,
+                slots=slots,
                 vocab=len(weight),
                 stride_hn=states.stride(0),
                 stride_wv=rows.stride(0),
                 H=rows.shape[1],
+                ADD=columns.start > 0,
+                ROUND=round_weight and weight.dtype != hidden.dtype,
                 **config,
             )
     return products
 
 
+def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
+    lines = torch.arange(len(picks), device=picks.device)
+    return dot_lists(hidden, weight, picks, lines, counts=picks.new_full(lines.shape, picks.shape[1]))
+
+
 @triton.jit(do_not_specialize=["out_rows", "source_rows"])
 def sum_rows_kernel(
-    picks_ptr, factors_ptr, begins_ptr, ends_ptr, source_ptr, out_ptr, out_rows, out_cols, source_rows,
+    picks_ptr, factors_ptr, begins_ptr, ends_ptr, source_ptr, out_ptr, base_ptr, out_rows, out_cols, source_rows,
     stride_or, stride_sr, H: tl.constexpr, BLOCK_R: tl.constexpr, BLOCK_E: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
-    """out[row] = sum of factor * source[pick], over the row's range of entries.
+    """out[row] = base[row] + sum of factor * source[pick], over the row's range of entries.
 
     It is bound by memory traffic. Programs of one slice of columns run together, which lets the L2 cache serve the
     rows that many entries share.
@@ -84,11 +101,14 @@ def sum_rows_kernel(
         offsets = picks.to(tl.int64) * stride_sr + cols[None, None, :]
         values = tl.load(source_ptr + offsets, mask=(picks < source_rows) & (cols < H)[None, None, :], other=0.0)
         sums += factors * values.to(tl.float32)
-    out_ptrs = out_ptr + rows.to(tl.int64)[:, None] * stride_or + cols[None, :]
-    tl.store(out_ptrs, tl.sum(sums, 1), mask=(rows < out_rows)[:, None] & (cols < out_cols)[None, :])
+    cells = rows.to(tl.int64)[:, None] * stride_or + cols[None, :]
+    inside, total = (rows < out_rows)[:, None] & (cols < out_cols)[None, :], tl.sum(sums, 1)
+    if base_ptr is not None:
+        total += tl.load(base_ptr + cells, mask=inside)
+    tl.store(out_ptr + cells, total, mask=inside)
 
 
-def sum_rows_as(kernel: str, out: Tensor, source: Tensor, terms: Terms) -> None:
+def sum_rows_as(kernel: str, out: Tensor, source: Tensor, terms: Terms, base: Tensor | None = None) -> None:
     """With the launch configuration for long lists, "sparse_hidden", or for short ones, "sparse_weight"."""
     for columns, rows in aligned_columns(source):
         part, config = out[:, columns], configs.launch_config(kernel, out.device)
@@ -101,6 +121,7 @@ def sum_rows_as(kernel: str, out: Tensor, source: Tensor, terms: Terms) -> None:
             *terms,
             source_ptr=rows,
             out_ptr=part,
+            base_ptr=None if base is None else base[:, columns],
             out_rows=len(out),
             out_cols=part.shape[1],
             source_rows=len(source),

@@ -1,13 +1,12 @@
-"""The forward pass: the projection, fused with each tile's logsumexp, entropy and target logit."""
+"""The projection, fused with each tile's logsumexp, entropy and target logit; and their merging."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from lambertloss.kernels.interface import Columns, Head, Sample, merge_parts
-from lambertloss.kernels.triton.column_sampler import resample_columns, sort_columns
-from lambertloss.kernels.triton.sampler import resample
+from lambertloss.kernels.interface import Head, Screen
+from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.tiles import (
     LOWEST_LOGIT,
     floored,
@@ -23,17 +22,21 @@ from lambertloss.kernels.triton.tiles import (
 )
 
 SPAN = 16_384  # tokens whose tiles' statistics are held at a time, and that share a copied slab of the weight
-CHUNK, SLAB = 4096, 8192  # tokens and columns that wait for the samplers at a time, in whole tiles: 128 MiB of logits
+SLAB = 8192  # rows of a weight that must be copied, in whole tiles
+TARGET, LOGSUMEXP, ENTROPY, TOP = (tl.constexpr(part) for part in range(4))
 
 
-@triton.jit(do_not_specialize=["tokens", "vocab_start", "stride_part", "stride_tile"])
+@triton.jit(do_not_specialize=["tokens", "vocab", "vocab_start", "stride_part", "stride_tile"])
 def projection_kernel(
-    hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, parts_ptr, logits_ptr,
-    tokens, vocab, vocab_start, stride_wv, stride_part, stride_tile, logit_scale, softcap, WIDTH: tl.constexpr,
+    hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, parts_ptr, gaps_ptr,
+    hidden_steps_ptr, hidden_shifts_ptr, weight_steps_ptr, weight_shifts_ptr,
+    tokens, vocab, vocab_start, stride_wv, stride_part, stride_tile, logit_scale, softcap,
     H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr, GROUP: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
-    """parts[3, tiles, tokens] gets the stats of each tile of the vocabulary.
+    """parts[4, tiles, tokens] gets the stats of each tile of the vocabulary, and its largest logit.
+
+    gaps[tiles, tokens, BLOCK_V] gets each logit's gap below that. With steps and shifts, the operands are 8-bit.
 
     One tile a program fills the device even with a short batch. A loop over tiles would also carry its running
     sums in registers that the accumulators need, and spill at 128 x 256.
@@ -46,71 +49,124 @@ def projection_kernel(
         H, BLOCK_N, BLOCK_V, BLOCK_H, PRECISION, OFFSET,
     )  # fmt: skip
     rows = block * BLOCK_N + tl.arange(0, BLOCK_N)
-    cols = tile * BLOCK_V + tl.arange(0, BLOCK_V)
-    inverse_temperature = tl.load(inverse_temperature_ptr + rows, mask=rows < tokens, other=1.0)
+    safe_rows = tl.minimum(rows, tokens - 1)
+    within = tl.arange(0, BLOCK_V)[None, :]
+    cols = tile * BLOCK_V + within
+    if hidden_steps_ptr is not None:
+        product = (
+            product.to(tl.float32) * tl.load(weight_steps_ptr + cols) * tl.load(hidden_steps_ptr + safe_rows)[:, None]
+        )
+        product += tl.load(weight_shifts_ptr + cols)
+        product += tl.load(hidden_shifts_ptr + safe_rows)[:, None]
+    inverse_temperature = tl.load(inverse_temperature_ptr + safe_rows)[:, None]
     logits = transform(product, bias_ptr, cols, vocab, inverse_temperature, logit_scale, softcap)
-    if logits_ptr is not None:
-        corner_ptr = logits_ptr + block * BLOCK_N * WIDTH + tile * BLOCK_V
-        tl.store(corner_ptr + (tl.arange(0, BLOCK_N)[:, None] * WIDTH + tl.arange(0, BLOCK_V)[None, :]), logits)
 
     out_ptrs = parts_ptr + tile * stride_tile + rows
-    targets = tl.load(targets_ptr + rows, mask=rows < tokens, other=-1) - vocab_start
-    is_target = tl.arange(0, BLOCK_V)[None, :] == tl.where(targets < vocab, targets - tile * BLOCK_V, -1)[:, None]
-    tl.store(out_ptrs, tl.sum(tl.where(is_target, logits, 0.0), 1), mask=rows < tokens)
+    targets = tl.load(targets_ptr + safe_rows) - vocab_start
+    is_target = within == tl.where(targets < vocab, targets - tile * BLOCK_V, -1)[:, None]
+    if hidden_steps_ptr is None:
+        tl.store(out_ptrs + TARGET * stride_part, tl.sum(tl.where(is_target, logits, 0.0), 1))
     # An `if` for the ragged last tile would save the others a compare, and take ten times as long to compile.
-    logits = tl.where(is_target | (cols >= vocab)[None, :], float("-inf"), logits)
+    logits = tl.where(is_target | (within >= vocab - tile * BLOCK_V), float("-inf"), logits)
 
-    largest = tl.maximum(tl.max(logits, 1), LOWEST_LOGIT)
-    gaps = floored(logits - largest[:, None])
+    top = tl.maximum(tl.max(logits, 1), LOWEST_LOGIT)
+    gaps = floored(logits - top[:, None])
+    if gaps_ptr is not None:
+        held = gaps.to(tl.float16)
+        if hidden_steps_ptr is not None:  # the sums are of what is held, so that a correction can take it out again
+            gaps = held.to(tl.float32)
     masses = tl.exp(gaps)
     mass, moment = tl.sum(masses, 1), tl.sum(masses * gaps, 1)
     mass = tl.where(mass < 0.5, 1.0, mass)  # every logit was -inf
-    tl.store(out_ptrs + stride_part, largest + tl.log(mass), mask=rows < tokens)
-    tl.store(out_ptrs + 2 * stride_part, tl.log(mass) - moment / mass, mask=rows < tokens)
+    tl.store(out_ptrs + LOGSUMEXP * stride_part, top + tl.log(mass))
+    tl.store(out_ptrs + ENTROPY * stride_part, tl.log(mass) - moment / mass)
+    if gaps_ptr is not None:
+        tl.store(out_ptrs + TOP * stride_part, top)
+        gaps_ptr += (tile.to(tl.int64) * stride_tile + block * BLOCK_N) * BLOCK_V
+        tl.store(gaps_ptr + (tl.arange(0, BLOCK_N)[:, None] * BLOCK_V + within), held)
 
 
-def _project(slab: Head, rows: slice, start: int, parts: Tensor, logits: Tensor | None) -> None:
-    arguments = matmul_arguments("projection", slab, rows, start)
-    projection_kernel[(triton.cdiv(arguments["tokens"], arguments["BLOCK_N"]) * parts.shape[1],)](
+@triton.jit(do_not_specialize=["tokens", "tiles", "target_rows"])
+def merge_kernel(
+    parts_ptr, targets_ptr, stats_ptr, tokens, tiles, stride_part, stride_tile, tile_rows, target_rows,
+    BLOCK_T: tl.constexpr, BLOCK_N: tl.constexpr,
+):  # fmt: skip
+    """stats[3, tokens] from the tiles'. Only targets below `target_rows` have their logit in the parts."""
+    rows = tl.program_id(0) * BLOCK_N + tl.arange(0, BLOCK_N)
+    targets = tl.load(targets_ptr + rows, mask=rows < tokens, other=-1)
+    lanes = tl.arange(0, BLOCK_T)[:, None]
+    part_ptrs = parts_ptr + lanes * stride_tile + rows[None, :]
+    tops = tl.full((BLOCK_T, BLOCK_N), LOWEST_LOGIT, tl.float32)
+    for start in range(0, tiles, BLOCK_T):
+        ptrs = part_ptrs + start * stride_tile + LOGSUMEXP * stride_part
+        tops = tl.maximum(tops, tl.load(ptrs, mask=start + lanes < tiles, other=LOWEST_LOGIT))
+    top = tl.max(tops, 0)
+    masses, moments = tl.zeros((BLOCK_T, BLOCK_N), tl.float32), tl.zeros((BLOCK_T, BLOCK_N), tl.float32)
+    for start in range(0, tiles, BLOCK_T):
+        ptrs, inside = part_ptrs + start * stride_tile, start + lanes < tiles
+        gaps = floored(tl.load(ptrs + LOGSUMEXP * stride_part, mask=inside, other=float("-inf")) - top[None, :])
+        shares = tl.exp(gaps)
+        masses += shares
+        moments += shares * (tl.load(ptrs + ENTROPY * stride_part, mask=inside, other=0.0) - gaps)
+    mass = tl.sum(masses, 0)
+    counts, has_target = targets >= 0, (targets >= 0) & (targets < target_rows)
+    target_ptrs = parts_ptr + TARGET * stride_part + targets // tile_rows * stride_tile + rows
+    tl.store(stats_ptr + rows, tl.load(target_ptrs, mask=has_target, other=0.0), mask=rows < tokens)
+    tl.store(stats_ptr + tokens + rows, tl.where(counts, top + tl.log(mass), LOWEST_LOGIT), mask=rows < tokens)
+    entropy = tl.log(mass) + tl.sum(moments, 0) / mass
+    tl.store(stats_ptr + 2 * tokens + rows, tl.where(counts, entropy, 0.0), mask=rows < tokens)
+
+
+def tile_rows(head: Head) -> int:
+    return tile_config("projection", head)["BLOCK_V"]
+
+
+def new_parts(head: Head, tokens: int) -> Tensor:
+    """`[4, tiles, tokens]`, in whole blocks of tokens."""
+    shape = (4, triton.cdiv(len(head.weight), tile_rows(head)), triton.cdiv(tokens, 128) * 128)
+    return head.hidden.new_empty(shape, dtype=torch.float32)
+
+
+def project_tokens(head: Head, parts: Tensor, gaps: Tensor | None = None, screen: Screen | None = None) -> Tensor:
+    """The `stats` of some tidied tokens. With a `screen`, the head holds its 8-bit operands."""
+    (tokens, _), vocab, tile = head.hidden.shape, len(head.weight), tile_rows(head)
+    width = vocab if is_ready(head) else SLAB
+    for start in range(0, vocab, width):
+        slab = slab_of(head, slice(start, start + width))
+        arguments = matmul_arguments("projection", slab, slice(None), start)
+        projection_kernel[(triton.cdiv(tokens, arguments["BLOCK_N"]) * triton.cdiv(len(slab.weight), tile),)](
+            parts_ptr=parts[:, start // tile :],
+            gaps_ptr=None if gaps is None else gaps[start // tile :],
+            hidden_steps_ptr=screen and screen.hidden.steps,
+            hidden_shifts_ptr=screen and screen.hidden.shifts,
+            weight_steps_ptr=screen and screen.weight.steps,
+            weight_shifts_ptr=screen and screen.weight.shifts,
+            stride_part=parts.stride(0),
+            stride_tile=parts.stride(1),
+            **arguments,
+        )
+    stats = parts.new_empty((3, tokens))
+    merge_kernel[(triton.cdiv(tokens, configs.MERGE["BLOCK_N"]),)](
         parts_ptr=parts,
-        logits_ptr=logits,
+        targets_ptr=head.targets,
+        stats_ptr=stats,
+        tokens=tokens,
+        tiles=parts.shape[1],
         stride_part=parts.stride(0),
         stride_tile=parts.stride(1),
-        WIDTH=0 if logits is None else logits.stride(0),
-        **arguments,
+        tile_rows=tile,
+        target_rows=0 if screen else vocab,
+        **configs.MERGE | configs.COMPILER,
     )
+    return stats
 
 
-def _tile_stats(head: Head, order: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> Tensor:
-    """`[3, tiles, tokens]` for one span of packed tokens."""
-    tokens, vocab, tile = len(order), len(head.weight), tile_config("projection", head)["BLOCK_V"]
-    parts = head.hidden.new_empty((3, triton.cdiv(vocab, tile), tokens), dtype=torch.float32)
-    width, chunk, logits = vocab if is_ready(head) else SLAB, tokens, None
-    if sample.capacity:
-        width, chunk = min(SLAB, triton.cdiv(vocab, 256) * 256), CHUNK
-        logits = parts.new_empty((triton.cdiv(min(chunk, tokens), 128) * 128, width))
-    offsets = columns.offsets[:, order].contiguous()
-    for start in range(0, vocab, width):
-        span = slice(start, min(start + width, vocab))
-        slab = slab_of(head, span)
-        for first in range(0, tokens, chunk):
-            rows = slice(first, first + chunk)
-            some = parts[:, start // tile : triton.cdiv(span.stop, tile), rows]
-            _project(slab, rows, start, some, logits)
-            if logits is not None and seed is not None:
-                resample(logits, some[1], tile, head.targets[rows], order[rows], span, sample, seed)
-                if columns.wanted:
-                    resample_columns(logits, offsets[:, rows], head.targets[rows], order[rows], span, columns)
-    return parts
-
-
-def forward(head: Head, stats: Tensor, sample: Sample, columns: Columns, seed: Tensor | None) -> None:
+def forward(head: Head) -> Tensor:
     with on_device(head.hidden):
         head, order = pack_rows(head)
+        parts = new_parts(head, min(len(order), SPAN))
+        stats = parts.new_empty((3, len(order)))
         for first in range(0, len(order), SPAN):
             rows = slice(first, first + SPAN)
-            parts = _tile_stats(head.some_tokens(rows), order[rows], sample, columns, seed)
-            merged = merge_parts(parts)
-            stats.index_copy_(1, order[rows], torch.where(head.targets[rows] >= 0, merged, stats[:, order[rows]]))
-        if columns.wanted:
-            sort_columns(columns)
+            stats.index_copy_(1, order[rows], project_tokens(head.some_tokens(rows), parts))
+        return stats

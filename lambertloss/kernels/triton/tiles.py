@@ -9,14 +9,15 @@ import triton.language as tl
 from torch import Tensor
 
 from lambertloss.kernels import interface
-from lambertloss.kernels.interface import Head
+from lambertloss.kernels.interface import Head, Sample
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.alignment import aligned, is_aligned
 
 LOWEST_LOGIT = tl.constexpr(interface.LOWEST_LOGIT)
 EXP_FLOOR = tl.constexpr(interface.EXP_FLOOR)
-DRAWS, ROWS_PER_DRAW = tl.constexpr(interface.DRAWS), tl.constexpr(interface.ROWS_PER_DRAW)
-COLUMN_SLOTS = tl.constexpr(interface.COLUMN_SLOTS)
+LOG_UNIT = tl.constexpr(interface.LOG_UNIT)
+ROUNDER = tl.constexpr(12582912.0)  # adding 1.5 * 2^23 leaves the nearest integer in the low bits
+BITS, ONE = tl.constexpr(22), tl.constexpr(1 << 22)  # chances are summed in fixed point, where a scan is exact
 INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
@@ -31,10 +32,13 @@ def pack_rows(head: Head) -> tuple[Head, Tensor]:
     Blocks of rows that do not count then leave the kernels at once, and no NaN of theirs reaches a product.
     """
     order = torch.argsort((head.targets < 0).to(torch.uint8), stable=True)
-    targets = head.targets[order].int()
-    hidden = head.hidden.index_select(0, order).masked_fill_(targets[:, None] < 0, 0).contiguous()
-    hidden = aligned(hidden, hidden.dtype)
-    return head._replace(hidden=hidden, targets=targets, inverse_temperature=head.inverse_temperature[order]), order
+    return tidied(head.some_tokens(order)), order
+
+
+def tidied(copy: Head) -> Head:
+    """Some tokens' own copy of a head, with aligned hidden states that are zero where they do not count."""
+    hidden = copy.hidden.masked_fill_(copy.targets[:, None] < 0, 0).contiguous()
+    return copy._replace(hidden=aligned(hidden, hidden.dtype), targets=copy.targets.int())
 
 
 def is_ready(head: Head) -> bool:
@@ -50,6 +54,11 @@ def slab_of(head: Head, vocab: slice) -> Head:
 
 def tile_config(kernel: str, head: Head) -> configs.Config:
     return configs.matmul_config(kernel, head.hidden.device, head.hidden.dtype, head.bias is None and not head.softcap)
+
+
+def precision_for(dtype: torch.dtype) -> str:
+    """Three TF32 products give float32's precision on NVIDIA's tensor cores."""
+    return "tf32x3" if dtype == torch.float32 and not torch.version.hip else "ieee"
 
 
 def matmul_arguments(kernel: str, head: Head, rows: slice, vocab_start: int) -> dict[str, Any]:
@@ -68,8 +77,7 @@ def matmul_arguments(kernel: str, head: Head, rows: slice, vocab_start: int) -> 
         "logit_scale": head.logit_scale,
         "softcap": head.softcap or None,
         "H": hidden.shape[1],
-        # Three TF32 products give float32's precision on NVIDIA's tensor cores.
-        "PRECISION": "tf32x3" if hidden.dtype == torch.float32 and not torch.version.hip else "ieee",
+        "PRECISION": precision_for(hidden.dtype),
         "OFFSET": tl.int32 if 256 * (weight.stride(0) + 1) < 2**31 else tl.int64,
         "GROUP": configs.TOKEN_BLOCKS_PER_GROUP,
         **tile_config(kernel, head),
@@ -86,11 +94,18 @@ def grouped_position(token_blocks, vocab_blocks, GROUP: tl.constexpr):
 
 
 @triton.jit
+def add_dot(sums, left, right, PRECISION: tl.constexpr):
+    if INTERPRETED and left.dtype != tl.int8:  # the interpreter's dot is wrong for bfloat16
+        left, right = left.to(tl.float32), right.to(tl.float32)
+    return tl.dot(left, right, sums, input_precision=PRECISION, out_dtype=sums.dtype)
+
+
+@triton.jit
 def project(
     hidden_ptr, weight_ptr, first_row, first_col, tokens, vocab, stride_wv, H: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr,
 ):  # fmt: skip
-    """A float32 tile of hidden @ weight.T. Rows and columns past the end repeat the last one."""
+    """A tile of hidden @ weight.T, in float32 or int32. Rows and columns past the end repeat the last one."""
     # The tile's corner is a 64-bit scalar; offsets within it are 32-bit where they fit, which saves registers.
     hidden_ptr += tl.cast(first_row, tl.int64) * H
     weight_ptr += tl.cast(first_col, tl.int64) * stride_wv
@@ -98,17 +113,15 @@ def project(
     hidden_offsets = tl.minimum(tl.arange(0, BLOCK_N), tokens - 1 - first_row)[:, None] * H + depth[None, :]
     cols = tl.minimum(tl.arange(0, BLOCK_V), vocab - 1 - first_col)
     weight_offsets = cols.to(OFFSET)[None, :] * stride_wv + depth[:, None]
-    product = tl.zeros((BLOCK_N, BLOCK_V), tl.float32)
+    product = tl.zeros((BLOCK_N, BLOCK_V), tl.int32 if hidden_ptr.dtype.element_ty == tl.int8 else tl.float32)
     for start in range(0, H, BLOCK_H):
         if H % BLOCK_H == 0:
             hidden = tl.load(hidden_ptr + hidden_offsets)
             weight = tl.load(weight_ptr + weight_offsets)
         else:
-            hidden = tl.load(hidden_ptr + hidden_offsets, mask=depth[None, :] < H - start, other=0.0)
-            weight = tl.load(weight_ptr + weight_offsets, mask=depth[:, None] < H - start, other=0.0)
-        if INTERPRETED:  # the interpreter's dot is wrong for bfloat16
-            hidden, weight = hidden.to(tl.float32), weight.to(tl.float32)
-        product = tl.dot(hidden, weight, product, input_precision=PRECISION)
+            hidden = tl.load(hidden_ptr + hidden_offsets, mask=depth[None, :] < H - start, other=0)
+            weight = tl.load(weight_ptr + weight_offsets, mask=depth[:, None] < H - start, other=0)
+        product = add_dot(product, hidden, weight, PRECISION)
         hidden_ptr += BLOCK_H
         weight_ptr += BLOCK_H
     return product
@@ -123,13 +136,14 @@ def tanh(x):
 
 
 @triton.jit
-def transform(product, bias_ptr, cols, vocab, inverse_temperature, logit_scale, softcap):
+def transform(product, bias_ptr, rows, vocab, inverse_temperature, logit_scale, softcap):
+    """From products to logits. `rows`, of the head, and `inverse_temperature` broadcast to the products' shape."""
     if bias_ptr is not None:
-        product += tl.load(bias_ptr + cols, mask=cols < vocab, other=0.0)[None, :]
+        product += tl.load(bias_ptr + rows, mask=rows < vocab, other=0.0)
     if softcap is not None:
-        logits = tanh(product * (logit_scale / softcap)) * (softcap * inverse_temperature)[:, None]
+        logits = tanh(product * (logit_scale / softcap)) * (softcap * inverse_temperature)
     else:
-        logits = product * (logit_scale * inverse_temperature)[:, None]
+        logits = product * (logit_scale * inverse_temperature)
     return logits
 
 
@@ -147,3 +161,28 @@ def slope(logits, inverse_temperature, logit_scale, softcap):
 def floored(x):
     """Finite, so that exp(x) * x is never 0 * inf. A NaN stays."""
     return tl.maximum(x, EXP_FLOOR, propagate_nan=tl.PropagateNan.ALL)
+
+
+@triton.jit
+def nearest(x):
+    """An int32 whose low 22 bits are those of the nearest integer."""
+    return (x + ROUNDER).to(tl.int32, bitcast=True)
+
+
+@triton.jit
+def packed_logs(log_q, log_mass):
+    """A sample's two int16, as one word. Both logarithms lie within 64 nats of 0."""
+    return nearest(log_q * (1 / LOG_UNIT)) & 0xFFFF | nearest(log_mass * (1 / LOG_UNIT)) << 16
+
+
+def logs_as_words(sample: Sample) -> Tensor:
+    return sample.logs.view(torch.int32)
+
+
+@triton.jit
+def rounded(values, dtype: tl.constexpr):
+    """To the nearest, as torch rounds."""
+    if INTERPRETED and dtype == tl.bfloat16:  # the interpreter's cast truncates
+        bits = values.to(tl.float32).to(tl.int32, bitcast=True)
+        values = ((bits + 0x7FFF + (bits >> 16 & 1)) >> 16 << 16).to(tl.float32, bitcast=True)
+    return values.to(dtype)

@@ -1,0 +1,50 @@
+// How a chunk's logits are held between the projection and the samplers.
+#pragma once
+
+#include "head.h"
+
+void project(const Chunk&);
+void sample_tokens(const Chunk&, const TokenDraw&, const Sample&);
+void correct(const Chunk&, const TokenDraw&, const Sample&);
+void sample_rows(const Chunk&, const RowDraw&, const Sample&);
+
+// A logit is held as a 16-bit level: its gap below the largest of its tile, in 1/1024 of a bit, counted from 56 bits
+// down. That leaves room above for corrected logits. Level 0 has no mass.
+constexpr float LEVELS_PER_NAT = 1024 / 0.69314718f, TOP_LEVEL = 56 * 1024;
+
+// The level is in the low bits. Less ROUNDER, this is the level as a float, or NaN.
+inline Vec level_bits(Vec gap) { return at_least(gap * LEVELS_PER_NAT + (TOP_LEVEL + ROUNDER), splat(ROUNDER)); }
+inline float gap_of(float level) { return (level - TOP_LEVEL) * (1 / LEVELS_PER_NAT); }
+
+// A level's bits, read as an exponent and a mantissa, are its exponential to within 4%, in units of LEVEL_MASS. That
+// serves for any chance, and for rough logits, whose own error is larger.
+inline Vec mass_of(Bits levels) { return bits_as<Vec>(levels << 13); }
+inline float mass_of(uint16_t level) { return bits_as<float>(uint32_t(level) << 13); }
+constexpr float LEVEL_MASS = 0x1p71f / 1.0407f;  // right on average
+constexpr float SAFE_MASS = 0x1p71f / 1.0615f;   // never too large
+
+inline Vec masses_at(const uint16_t* levels) {
+  return bits_as<Vec>(bits_as<Bits>(widen(reinterpret_cast<const BFloat16*>(levels))) >> 3);
+}
+
+enum TileStat { TOP, MASS, MOMENT };  // of a tile's logits z: their maximum m, sum exp(z - m), sum exp(z - m) (z - m)
+
+inline int64_t tiles_of(const Chunk& chunk) { return ceil_div(chunk.head.weight.rows, TILE_ROWS); }
+
+inline int rows_in(const Chunk& chunk, int64_t tile) {
+  return int(std::min<int64_t>(TILE_ROWS, chunk.head.weight.rows - tile * TILE_ROWS));
+}
+
+inline float* tile_stat(const Chunk& chunk, TileStat stat, int64_t tile) {
+  return chunk.tile_stats + (stat * tiles_of(chunk) + tile) * chunk.stride;
+}
+
+// A token's level for the tile's first row. The layout is [tile][LANES tokens][row][token].
+inline uint16_t* levels_of(const Chunk& chunk, int64_t tile, int64_t token) {
+  return chunk.levels + (tile * chunk.stride + token / LANES * LANES) * TILE_ROWS + token % LANES;
+}
+
+inline Logs logs_of(float log_q, float log_chance) {
+  auto units = [](float nats) { return int16_t(bits_as<int32_t>(std::clamp(nats, -63.f, 63.f) / LOG_UNIT + ROUNDER)); };
+  return {units(log_q), units(log_q - log_chance)};
+}

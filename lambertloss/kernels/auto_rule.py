@@ -1,0 +1,90 @@
+"""What `gradient="auto"` and `logits="auto"` choose: the faster way, wherever it is accurate."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+from lambertloss.kernels import native
+from lambertloss.kernels.interface import ROW_ENTRIES, Head
+
+FEWEST_TOKENS, SMALLEST_VOCABULARY, NARROWEST_SCREEN = 64, 4096, 128
+MOST_GRADIENT_ERROR = 0.0125  # a little under what bfloat16 logits cost eager PyTorch on a real head
+MOST_LOGPROB_ERROR = 1.5e-3  # in nats, by an estimate that is two to three times too high on real heads
+MOST_ROUGH_ERROR = 0.6  # of any token and row: a logit that is badly underestimated is never looked at again
+
+
+class Costs(NamedTuple):
+    token_entry: float  # in logits of the exact backward pass
+    row_entry: float  # the same
+    rough_logit: float  # in logits of the exact forward pass, as the next two are
+    correction: float  # for a kept entry
+    rounding: float  # for a row of the head
+
+
+# Those of "vectors" are measured; the rest are estimates from the hardware's rates.
+COSTS = {
+    "vectors": Costs(token_entry=16, row_entry=3, rough_logit=0.6, correction=12, rounding=24),
+    "avx512bf16": Costs(token_entry=16, row_entry=3, rough_logit=0.6, correction=24, rounding=48),
+    "amx": Costs(token_entry=32, row_entry=6, rough_logit=0.6, correction=100, rounding=200),
+    "gpu": Costs(token_entry=64, row_entry=48, rough_logit=0.55, correction=180, rounding=400),
+    "no 8-bit matmul": Costs(token_entry=16, row_entry=3, rough_logit=math.inf, correction=0, rounding=0),
+    "torch": Costs(token_entry=64, row_entry=16, rough_logit=math.inf, correction=0, rounding=0),
+}
+
+forward_passes: Counter[str] = Counter()
+backward_passes: Counter[str] = Counter()
+
+
+def gradient_counts() -> dict[str, int]:
+    """How many backward passes of this process have been exact, and how many sampled."""
+    return {mode: backward_passes[mode] for mode in ("exact", "sampled")}
+
+
+def logits_counts() -> dict[str, int]:
+    """How many forward passes of this process have had exact logits, and how many screened ones."""
+    return {mode: forward_passes[mode] for mode in ("exact", "screened")}
+
+
+def costs(backend: str, head: Head) -> Costs:
+    if backend == "torch":
+        return COSTS["torch"]
+    if backend == "triton":
+        return COSTS["vectors" if head.hidden.device.type == "cpu" else "gpu"]
+    instruction_set = native.instruction_set_for(head)
+    if instruction_set == "portable":
+        return COSTS["no 8-bit matmul"]
+    return COSTS.get(instruction_set, COSTS["vectors"])
+
+
+class Evidence(NamedTuple):
+    """What is known of a call so far. The defaults are the best case."""
+
+    tokens: float  # that count
+    entries: float = 0  # that a token keeps, on average
+    typical_error: float = 0  # of a rough logit
+    worst_error: float = 0
+
+
+class Rule(NamedTuple):
+    costs: Costs
+    vocab: int
+    hidden_size: int
+    capacity: int
+    trains_head: bool
+
+    def _is_large(self, seen: Evidence) -> bool:
+        return seen.tokens >= FEWEST_TOKENS and self.vocab >= SMALLEST_VOCABULARY
+
+    def favours_sampling(self, seen: Evidence) -> bool:
+        accurate = seen.entries**0.5 / self.capacity <= MOST_GRADIENT_ERROR
+        cost = self.costs.token_entry * seen.entries * seen.tokens
+        if self.trains_head:
+            cost += self.costs.row_entry * ROW_ENTRIES * self.vocab
+        return self._is_large(seen) and accurate and cost <= seen.tokens * self.vocab
+
+    def favours_screening(self, seen: Evidence) -> bool:
+        error = seen.typical_error * seen.entries**0.5 / self.capacity
+        accurate = error <= MOST_LOGPROB_ERROR and seen.worst_error <= MOST_ROUGH_ERROR
+        by_token = self.costs.rough_logit * self.vocab + self.costs.correction * seen.entries
+        faster = by_token * seen.tokens + self.costs.rounding * self.vocab <= seen.tokens * self.vocab
+        return self._is_large(seen) and self.hidden_size >= NARROWEST_SCREEN and accurate and faster

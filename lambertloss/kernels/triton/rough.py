@@ -1,0 +1,73 @@
+"""The operands of the screen, in 8 bits."""
+
+import torch
+import torch.nn.functional as F
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from lambertloss.kernels.interface import Rough, aligned_width
+from lambertloss.kernels.triton import configs
+from lambertloss.kernels.triton.alignment import aligned, is_aligned
+from lambertloss.kernels.triton.projection import SLAB
+from lambertloss.kernels.triton.tiles import INTERPRETED, nearest, on_device
+
+
+@triton.jit(do_not_specialize=["count"])
+def roughen_kernel(
+    matrix_ptr, mean_ptr, factor_ptr, other_mean_ptr, integers_ptr, steps_ptr, norms_ptr, shifts_ptr, count, stride_mr,
+    H: tl.constexpr, BLOCK_R: tl.constexpr, BLOCK_H: tl.constexpr,
+):  # fmt: skip
+    rows = tl.program_id(0) * BLOCK_R + tl.arange(0, BLOCK_R)
+    safe_rows = tl.minimum(rows, count - 1).to(tl.int64)[:, None]
+    largest = tl.zeros((BLOCK_R, BLOCK_H), tl.float32)
+    squares = tl.zeros((BLOCK_R, BLOCK_H), tl.float32)
+    products = tl.zeros((BLOCK_R, BLOCK_H), tl.float32)
+    for start in range(0, H, BLOCK_H):
+        cols = start + tl.arange(0, BLOCK_H)[None, :]
+        centred = tl.load(matrix_ptr + safe_rows * stride_mr + cols, mask=cols < H, other=0.0).to(tl.float32)
+        centred -= tl.load(mean_ptr + cols, mask=cols < H, other=0.0)
+        values = centred * tl.load(factor_ptr + cols, mask=cols < H, other=0.0)
+        largest = tl.maximum(largest, tl.abs(values))
+        squares += values * values
+        products += centred * tl.load(other_mean_ptr + cols, mask=cols < H, other=0.0)
+    steps = tl.maximum(tl.max(largest, 1) / 127, 1e-30)
+    tl.store(steps_ptr + rows, steps, mask=rows < count)
+    tl.store(norms_ptr + rows, tl.sqrt(tl.sum(squares, 1)), mask=rows < count)
+    tl.store(shifts_ptr + rows, tl.sum(products, 1), mask=rows < count)
+    for start in range(0, H, BLOCK_H):
+        cols = start + tl.arange(0, BLOCK_H)[None, :]
+        centred = tl.load(matrix_ptr + safe_rows * stride_mr + cols, mask=cols < H, other=0.0).to(tl.float32)
+        centred -= tl.load(mean_ptr + cols, mask=cols < H, other=0.0)
+        values = centred * tl.load(factor_ptr + cols, mask=cols < H, other=0.0) * (1 / steps)[:, None]
+        wanted = (rows < count)[:, None] & (cols < H)
+        tl.store(integers_ptr + safe_rows * H + cols, nearest(values).to(tl.int8), mask=wanted)
+
+
+def roughen(matrix: Tensor, mean: Tensor, factor: Tensor, other_mean: Tensor, is_weight: bool) -> Rough:
+    count, width = len(matrix), aligned_width(matrix.shape[1])
+    integers = matrix.new_empty((count, width), dtype=torch.int8)
+    # Whole tiles, so that the projection loads them with no mask.
+    steps, norms, shifts = mean.new_zeros((3, triton.cdiv(count, 256) * 256))
+    by_column = F.pad(torch.stack([mean, factor, other_mean]), (0, width - matrix.shape[1]))
+    config = configs.WHOLE_ROWS | configs.COMPILER | ({"BLOCK_R": 256} if INTERPRETED else {})
+    config["BLOCK_H"] = min(config["BLOCK_H"], triton.next_power_of_2(width))
+    step = count if is_aligned(matrix) else SLAB
+    with on_device(matrix):
+        for first in range(0, count, step):
+            rows = aligned(matrix[first : first + step], matrix.dtype)
+            roughen_kernel[(triton.cdiv(len(rows), config["BLOCK_R"]),)](
+                matrix_ptr=rows,
+                mean_ptr=by_column[0],
+                factor_ptr=by_column[1],
+                other_mean_ptr=by_column[2],
+                integers_ptr=integers[first:],
+                steps_ptr=steps[first:],
+                norms_ptr=norms[first:],
+                shifts_ptr=shifts[first:],
+                count=len(rows),
+                stride_mr=rows.stride(0),
+                H=width,
+                **config,
+            )
+    return Rough(mean, factor, steps[:count], norms[:count], shifts[:count], integers)
