@@ -44,7 +44,17 @@ inline uint16_t* levels_of(const Chunk& chunk, int64_t tile, int64_t token) {
   return chunk.levels + (tile * chunk.stride + token / LANES * LANES) * TILE_ROWS + token % LANES;
 }
 
+// Within 1e-4, for one positive value or a vector of them.
+template <class Float, class Int>
+inline Float quick_log(Float x) {
+  const Int bits = bits_as<Int>(x) - 0x3f3504f3, exponent = bits >> 23;  // about sqrt(1/2), so that f is small
+  const Float f = bits_as<Float>((bits & 0x7fffff) + 0x3f3504f3) - 1.f;
+  const Float whole = bits_as<Float>(exponent + bits_as<int32_t>(ROUNDER)) - ROUNDER;
+  const Float series = 0.9998797f + f * (-0.4993437f + f * (0.3384136f + f * (-0.2720405f + f * 0.1680166f)));
+  return whole * 0.69314718f + f * series;
+}
+
 inline Logs logs_of(float log_q, float log_chance) {
-  auto units = [](float nats) { return int16_t(bits_as<int32_t>(std::clamp(nats, -63.f, 63.f) / LOG_UNIT + ROUNDER)); };
-  return {units(log_q), units(log_q - log_chance)};
+  auto units = [](float nats) { return int16_t(bits_as<int32_t>(std::max(nats, -63.f) / LOG_UNIT + ROUNDER)); };
+  return {units(log_q), units(std::min(log_q - log_chance, 63.f))};
 }

@@ -82,7 +82,7 @@ class RowSampler {
     const float top = tile_stat(chunk_, TOP, tile_)[token], logsumexp = chunk_.stats[chunk_.head.hidden.rows + token];
     const float log_q = top - logsumexp + gap_of(levels_of(chunk_, tile_, token)[r * LANES]);
     sample_.picks[slot] = int32_t(draw_.tokens[token]);
-    sample_.logs[slot] = logs_of(log_q, std::log(chances_[group][lane]));
+    sample_.logs[slot] = logs_of(log_q, quick_log<float, int32_t>(chances_[group][lane]));
   }
 
   const Chunk& chunk_;

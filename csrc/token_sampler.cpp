@@ -40,71 +40,81 @@ void sample_lanes(const Chunk& chunk, const TokenDraw& draw, const Sample& sampl
         const int lane = __builtin_ctz(kept);
         if (counts[lane] == sample.slots) continue;
         const int64_t slot = draw.lines[token + lane] * sample.slots + counts[lane]++;
-        const float log_q = top[lane] - logsumexp[lane] + gap_of(levels[r * LANES + lane]);
+        const uint16_t level = levels[r * LANES + lane];
         sample.picks[slot] = int32_t(tile * TILE_ROWS + r);
-        sample.logs[slot] = logs_of(log_q, std::log(chance[lane]));
+        if (chunk.weight.steps)
+          sample.logs[slot] = {int16_t(level), 0};  // until `correct` replaces it
+        else
+          sample.logs[slot] = logs_of(top[lane] - logsumexp[lane] + gap_of(level), quick_log<float, int32_t>(chance[lane]));
       }
     }
   }
   for (int lane = 0; lane < lanes; ++lane) sample.counts[draw.lines[token + lane]] = counts[lane];
 }
 
-// Turns each row's product into its logit, in place.
-void compute_logits(const Head& head, int64_t token, std::vector<Term>& terms) {
-  std::vector<float> state(head.hidden.cols);
-  read_row(head.hidden, token, state.data());
-  dot_terms(head.weight, state.data(), terms);
-  for (Term& term : terms)
-    term.factor = transform(head, splat(term.factor), term.row, splat(head.inverse_temperature[token])).value[0];
-}
+// A token's kept entries, in whole vectors.
+struct Kept {
+  std::vector<float> logits, tops, levels, log_chances;
+  explicit Kept(int64_t count) : logits(count + LANES, -INF), tops(logits), levels(count + LANES), log_chances(levels) {}
+};
 
 // A sum over all rough logits, plus (true - rough) / chance for the kept ones, is an unbiased estimate of the true sum.
 void correct_token(const Chunk& chunk, const TokenDraw& draw, const Sample& sample, int64_t token) {
   const Head& head = chunk.head;
   const int64_t n = head.hidden.rows, line = draw.lines[token], count = sample.counts[line];
   const int32_t* picks = sample.picks + line * sample.slots;
-  auto level_at = [&](int64_t row) { return levels_of(chunk, row / TILE_ROWS, token) + row % TILE_ROWS * LANES; };
-  auto top_at = [&](int64_t row) { return tile_stat(chunk, TOP, row / TILE_ROWS) + token; };
-  std::vector<Term> logits;
-  for (int64_t i = 0; i < count; ++i) {
-    logits.push_back({picks[i], 0});
-    __builtin_prefetch(level_at(picks[i]), 0, 2);
-    __builtin_prefetch(top_at(picks[i]), 0, 2);
-  }
+  Logs* logs = sample.logs + line * sample.slots;
   const bool has_target = head.targets[token] < head.weight.rows;
-  if (has_target) logits.push_back({int32_t(head.targets[token]), 0});
-  compute_logits(head, token, logits);
-  if (has_target) chunk.stats[token] = logits.back().factor;
+  std::vector<Term> products(count + has_target);
+  for (int64_t i = 0; i < count; ++i) products[i].row = picks[i];
+  if (has_target) products.back().row = int32_t(head.targets[token]);
+  std::vector<float> state(head.hidden.cols);
+  read_row(head.hidden, token, state.data());
+  dot_terms(head.weight, state.data(), products);
+  auto logit_of = [&](Term term) {
+    return transform(head, splat(term.factor), term.row, splat(head.inverse_temperature[token])).value[0];
+  };
+  if (has_target) chunk.stats[token] = logit_of(products.back());
   if (!count) return;
 
   // Logits are taken about the rough logsumexp, so that the rough masses sum to 1 and their moment is -entropy.
   float &logsumexp = chunk.stats[n + token], &entropy = chunk.stats[2 * n + token];
-  const float rough = logsumexp;
+  const float centre = logsumexp;
+  Kept kept(count);
   float excess = 0;
-  for (int64_t i = 0; i < count; ++i) excess = std::max(excess, logits[i].factor - rough);
-  double mass = 0, moment = 0, mass_left = 1, moment_left = -entropy;
-  std::vector<float> chances(count);
+  const float* tops = tile_stat(chunk, TOP, 0) + token;
   for (int64_t i = 0; i < count; ++i) {
-    const auto [row, logit] = logits[i];
-    const float top = *top_at(row);
-    uint16_t& level = *level_at(row);
-    chances[i] = std::min(mass_of(level) * SAFE_MASS * std::exp(top - draw.log_threshold[token]), 1.f);
-    const double rough_mass = mass_of(level) * LEVEL_MASS * std::exp(top - rough) / chances[i];
-    const double true_mass = std::exp(logit - rough - excess) / chances[i];
-    mass_left -= rough_mass;
-    moment_left -= rough_mass * (top - rough + gap_of(level));
-    mass += true_mass;
-    moment += true_mass * (logit - rough);
-    if (chances[i] == 1) level = uint16_t(std::min(level_bits(splat(logit - top))[0] - ROUNDER, 65535.f));
+    kept.logits[i] = logit_of(products[i]) - centre;
+    kept.tops[i] = tops[picks[i] / TILE_ROWS * chunk.stride] - centre;
+    kept.levels[i] = uint16_t(logs[i].q);
+    excess = std::max(excess, kept.logits[i]);
+  }
+  double mass = 0, moment = 0, mass_left = 1, moment_left = -entropy;
+  const float per_threshold = SAFE_MASS * std::exp(centre - draw.log_threshold[token]);
+  for (int64_t i = 0; i < count; i += LANES) {
+    const Vec logits = at_least(load(&kept.logits[i]), splat(-1e4f)), top = at_least(load(&kept.tops[i]), splat(-1e4f));
+    const Vec levels = load(&kept.levels[i]), unit = mass_of(bits_as<Bits>(levels + ROUNDER)) * 0x1p71f * vexp(top);
+    const Vec chances = at_least(at_most(unit * (per_threshold / 0x1p71f), splat(1)), splat(1e-20f));
+    const Vec rough_masses = unit * (LEVEL_MASS / 0x1p71f) / chances, masses = vexp(logits - excess) / chances;
+    mass_left -= sum_of(rough_masses);
+    moment_left -= sum_of(rough_masses * (top + (levels - TOP_LEVEL) * (1 / LEVELS_PER_NAT)));
+    mass += sum_of(masses);
+    moment += sum_of(masses * logits);
+    store(&kept.log_chances[i], quick_log<Vec, IntVec>(chances));
   }
   // The clamps matter only where the rough logits are far off.
   const double scale = std::exp(-double(excess));
   mass = std::max(mass + std::max(mass_left * scale, -mass / 2), 1e-30);
   moment += moment_left * scale;
-  logsumexp = float(rough + (excess + std::log(mass)));
-  entropy = float(std::clamp(excess + std::log(mass) - moment / mass, 0., std::log(double(head.weight.rows))));
-  for (int64_t i = 0; i < count; ++i)
-    sample.logs[line * sample.slots + i] = logs_of(logits[i].factor - logsumexp, std::log(chances[i]));
+  const double correction = excess + std::log(mass);
+  logsumexp = float(centre + correction);
+  entropy = float(std::clamp(correction - moment / mass, 0., std::log(double(head.weight.rows))));
+  for (int64_t i = 0; i < count; ++i) {
+    logs[i] = logs_of(kept.logits[i] - float(correction), kept.log_chances[i]);
+    if (kept.log_chances[i] < 0) continue;
+    const float level = level_bits(splat(kept.logits[i] - kept.tops[i]))[0] - ROUNDER;  // for the rows' sample
+    levels_of(chunk, picks[i] / TILE_ROWS, token)[picks[i] % TILE_ROWS * LANES] = uint16_t(std::min(65535.f, level));
+  }
 }
 
 }  // namespace

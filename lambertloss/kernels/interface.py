@@ -190,9 +190,13 @@ def blank_sample(like: Tensor, lines: int, slots: int) -> Sample:
     )
 
 
-def row_slots(tokens: int) -> int:
-    """About where, on a GPU, gathering a row's entries starts to cost more than its exact gradient."""
-    return 64 + 16 * ((tokens + 2047) // 2048)
+def row_slots(tokens: int, vocab: int, backend: str) -> int:
+    """About where, on a GPU, gathering a row's entries starts to cost more than its exact gradient.
+
+    A CPU's point is several times higher, so it gets more wherever the memory is small.
+    """
+    slots = 64 + 16 * ((tokens + 2047) // 2048)
+    return 2 * slots if backend != "triton" and vocab < 76_000 else slots
 
 
 def merge_parts(parts: Tensor) -> Tensor:

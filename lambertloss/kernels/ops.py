@@ -60,7 +60,7 @@ def _blank_samples(hidden: Tensor, weight: Tensor, method: Method) -> Samples:
     tokens, vocab = hidden.shape[0], weight.shape[0]
     return Samples(
         by_token=blank_sample(hidden, tokens if method.samples else 0, method.capacity),
-        by_row=blank_sample(hidden, vocab if method.samples and method.trains_head else 0, row_slots(tokens)),
+        by_row=blank_sample(hidden, vocab if method.samples and method.trains_head else 0, row_slots(tokens, vocab, method.backend)),
     )
 
 
