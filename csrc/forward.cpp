@@ -26,6 +26,12 @@ inline void finish_storing_levels() {
 #endif
 }
 
+struct Worker {
+  Team alone{1};
+  Multiplier multiplier{alone};
+  Packed weight;
+};
+
 // Some of the tokens that count, on the whole vocabulary.
 class Projection {
  public:
@@ -38,18 +44,20 @@ class Projection {
 
   void run(Team& team) const {
     const Head& head = chunk_.head;
-    const int64_t vocab = head.weight.rows, slab = part_length(vocab, head.weight.cols, TILE_ROWS);
-    Multiplier multiplier(team);
-    Packed hidden, weight;
-    auto pack = [&](Packed& packed, Side side, const Rows& rows, const Rough& rough) {
-      screened_ ? pack_bytes(team, packed, side, rows, rough) : packed.pack(team, side, rows, Sum::OVER_COLS);
+    auto pack = [&](Team& packers, Packed& packed, Side side, const Rows& rows, const Rough& rough) {
+      screened_ ? pack_bytes(packers, packed, side, rows, rough) : packed.pack(packers, side, rows, Sum::OVER_COLS);
     };
-    pack(hidden, Side::RIGHT, {head.hidden, first_, count_, tokens_.rows.data()}, chunk_.hidden);
-    for (int64_t start = 0; start < vocab; start += slab) {
-      pack(weight, Side::LEFT, {head.weight, start, std::min(slab, vocab - start)}, chunk_.weight);
-      auto epilogue = [&](const Tile& tile) { reduce(tile, start + tile.row); };
-      multiplier.multiply(weight, hidden, epilogue, screened_ ? accumulate_bytes : accumulate);
-    }
+    Packed hidden;
+    pack(team, hidden, Side::RIGHT, {head.hidden, first_, count_, tokens_.rows.data()}, chunk_.hidden);
+    // Each thread packs the rows that it multiplies, so that they are in its own cache, and no thread waits.
+    std::vector<Worker> workers(team.size());
+    team.run(tiles_of(chunk_), [&](int64_t index, int thread) {
+      Worker& worker = workers[thread];
+      const int64_t start = index * TILE_ROWS;
+      pack(worker.alone, worker.weight, Side::LEFT, {head.weight, start, rows_in(chunk_, index)}, chunk_.weight);
+      auto epilogue = [&](const Tile& tile) { reduce(tile, start); };
+      worker.multiplier.multiply(worker.weight, hidden, epilogue, screened_ ? accumulate_bytes : accumulate);
+    });
     team.run(ceil_div(count_, LANES), [&](int64_t group, int) { merge(group * LANES); });
   }
 

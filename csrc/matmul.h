@@ -94,6 +94,14 @@ struct Tile {
   float* at(int r, int c) const { return data + (c / PANEL * TILE_ROWS + r) * PANEL + c % PANEL; }
 };
 
+// The operands' blocks that follow this one. After a tile's last comes the first of the tile below, or to the right.
+inline std::pair<const float*, const float*> next_blocks(const Packed& left, const Packed& right, const Tile& tile,
+                                                         int64_t block) {
+  if (block + 1 < left.blocks()) return {left.at(block + 1, tile.row), right.at(block + 1, tile.col)};
+  if (tile.row + tile.rows < left.lines()) return {left.at(0, tile.row + tile.rows), right.at(0, tile.col)};
+  return {left.at(0, 0), right.at(0, tile.col + tile.cols < right.lines() ? tile.col + tile.cols : 0)};
+}
+
 // Fills a tile with its part of the product: matmul_vectors.cpp or matmul_amx.cpp.
 void accumulate(const Packed& left, const Packed& right, const Tile& tile);
 // The same for 8-bit operands, as rough.cpp packs them. The tile then holds 32-bit integers.

@@ -81,12 +81,10 @@ template <bool BYTES>
 void accumulate_as(const Packed& left, const Packed& right, const Tile& tile) {
   configure_tiles();
   for (int64_t block = 0; block < left.blocks(); ++block) {
-    // After the last block comes the first one of the next tile, which most likely lies below this one.
-    const bool last = block + 1 == left.blocks();
+    const auto [next_left, next_right] = next_blocks(left, right, tile, block);
     const int words = left.words_in(block);
     const int64_t steps = ceil_div(tile.rows, MICRO_ROWS) * ceil_div(tile.cols, PANEL) * (words / STEP_WORDS);
-    Upcoming upcoming[2] = {{last ? left.at(0, tile.row + tile.rows) : left.at(block + 1, tile.row), tile.rows, steps},
-                            {right.at(last ? 0 : block + 1, tile.col), tile.cols, steps}};
+    Upcoming upcoming[2] = {{next_left, tile.rows, steps}, {next_right, tile.cols, steps}};
     asm volatile("" ::: "memory");  // GCC's tile intrinsics do not say which memory they touch
     for (int r = 0; r < tile.rows; r += MICRO_ROWS)
       for (int c = 0; c < tile.cols; c += PANEL)

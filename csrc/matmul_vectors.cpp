@@ -120,13 +120,9 @@ void accumulate_as(const Packed& left, const Packed& right, const Tile& tile) {
   const int steps[2] = {int(std::min<int64_t>(64, ceil_div(tile.rows * BLOCK_WORDS * 4, shares * PREFETCHES))),
                         int(std::min<int64_t>(64, ceil_div(tile.cols * BLOCK_WORDS * 4, shares * PREFETCHES)))};
   for (int64_t block = 0; block < left.blocks(); ++block) {
-    // After the last block comes the first one of the next tile, which most likely lies below this one.
-    const bool last = block + 1 == left.blocks();
-    const char* upcoming[2] = {
-        reinterpret_cast<const char*>(last ? left.at(0, tile.row + tile.rows) : left.at(block + 1, tile.row)),
-        reinterpret_cast<const char*>(right.at(last ? 0 : block + 1, tile.col))};
+    const auto [next_left, next_right] = next_blocks(left, right, tile, block);
     const int words = left.words_in(block);
-    const char *fetch = upcoming[0], *other_fetch = upcoming[1];
+    const char *fetch = reinterpret_cast<const char*>(next_left), *other_fetch = reinterpret_cast<const char*>(next_right);
     int step = steps[0], other_step = steps[1];
     for (int c = 0; c < tile.cols; c += PANEL) {
       const float *lines = left.at(block, tile.row), *panel = right.at(block, tile.col + c);
