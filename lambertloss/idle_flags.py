@@ -9,11 +9,11 @@ log = logging.getLogger(__name__)
 
 _SAMPLER = "model sampler sampler_batch vllm_memory max_new_tokens max_prompt_tokens compute_dtype"
 _USED = {
-    "eval": f"{_SAMPLER} data output_dir seed backend problem_column answer_column encoding instruction thinking "
-    "reward grader_workers grader_seconds micro_batch_tokens cpu_offload timeout_minutes eval_data "
+    "eval": f"{_SAMPLER} data output_dir seed backend logits problem_column answer_column encoding instruction "
+    "thinking reward grader_workers grader_seconds micro_batch_tokens cpu_offload timeout_minutes eval_data "
     "eval_samples eval_temperature sampler_urls sampler_folder sampler_seconds sampler_retries",
-    "plan": f"{_SAMPLER} gradient eps lag prompts_per_step group_size micro_batch_tokens activation_checkpointing "
-    "cpu_offload lora_rank lora_targets",
+    "plan": f"{_SAMPLER} gradient logits eps lag prompts_per_step group_size micro_batch_tokens "
+    "activation_checkpointing cpu_offload lora_rank lora_targets",
     "serve": "model sampler sampler_batch sampler_urls max_new_tokens max_prompt_tokens compute_dtype lora_rank",
 }
 

@@ -1,7 +1,7 @@
 """From hidden states to each token's logprob and entropy: the primitive under every objective."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -167,7 +167,7 @@ def may_sample(call: Call) -> bool:
 
 
 def survey_stats(call: Call) -> Tensor:
-    """`logit_stats` of the first 1,024 rows of the head, with no gradient."""
+    """`logit_stats` of the first 1,024 rows of the head, or of each of its shards, with no gradient."""
     bias = None if call.options.bias is None else call.options.bias[:1024]
     options = call.options._replace(bias=bias, logits="exact")
     with torch.no_grad():
@@ -191,6 +191,8 @@ def logit_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
         trains_head=_trains_head(call),
     )
     seed = draw_seed(call.targets) + call.first if samples else None
+    if samples and surveyed is None and options.process_group is not None:
+        surveyed = survey_stats(call)  # a shard of rare rows is flat by itself, and would keep far too many
     floor = None if surveyed is None else surveyed[1].detach()
     return _over_ranks(call, head_stats(_local_head(call), method, seed=seed, floor=floor))
 

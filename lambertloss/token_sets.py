@@ -8,9 +8,9 @@ from torch import Tensor
 
 from lambertloss import vocab_parallel
 from lambertloss.checks import INDEX_DTYPES, check_tensor
+from lambertloss.kernels.gather_ops import picked_products
 from lambertloss.kernels.interface import LOWEST_LOGIT, merge_softmaxes
 from lambertloss.kernels.ops import checked
-from lambertloss.kernels.gather_ops import picked_products
 from lambertloss.logprobs import Call, Options, TokenStats, checked_ids, finish, logit_stats, prepare
 
 

@@ -28,3 +28,13 @@ def test_it_is_the_merged_head_and_keeps_no_copy_of_the_weight(mode, monkeypatch
     upstream = torch.randn(stats.shape)
     grads = torch.autograd.grad(stats, leaves, upstream), torch.autograd.grad(expected, wide, upstream.double())
     assert max(map(relative_error, *grads)) < (2e-5 if mode == "exact" else 0.01)
+
+
+def test_screened_logits_serve_it_too():
+    hidden, weight, targets = random_head((40,), 64, 33_001, spread=8)
+    features, update = torch.randn(40, 8), torch.randn(33_001, 8) / 4
+    joined = torch.cat([hidden, features], 1).double(), torch.cat([weight, update], 1).double()
+    before = ll.logits_counts()["screened"]
+    logprobs = low_rank.low_rank_logprobs(hidden, weight, features, update, targets, logits="screened").logprobs
+    assert ll.logits_counts()["screened"] == before + low_rank.SLABS
+    torch.testing.assert_close(logprobs.double(), ll.reference.token_logprobs(*joined, targets)[0], rtol=0, atol=2e-3)

@@ -97,4 +97,5 @@ def test_a_released_tuning_file_still_chooses_the_launch_configurations(file, tm
     saved = json.loads(file.read_text()) | {"triton": triton.__version__}
     configs.tuning_file(device).parent.mkdir()
     configs.tuning_file(device).write_text(json.dumps(saved))
-    assert configs.tuned.__wrapped__(device) == saved["kernels"]
+    remaining = {name: config for name, config in saved["kernels"].items() if name in configs.candidates(device)}
+    assert len(remaining) >= 4 and configs.tuned.__wrapped__(device) == remaining

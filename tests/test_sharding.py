@@ -119,6 +119,11 @@ def vocabulary_parallel(world):
     assert ll.gradient_counts()["sampled"] == before + 1 and relative_error(grads[0], exact[0]) < 0.01
     assert torch.cosine_similarity(grads[1].double(), exact[1][rows]).mean() > 0.6  # row by row
 
+    settings |= {"logits": "screened", "gradient": "sampled"}
+    stats, grads = differentiate(ll.token_logprobs, many, wide[rows], *inputs[2:], **settings)
+    assert (stats.logprobs - truth(*inputs, bias=bias)[0].logprobs).abs().max() < 2e-3
+    assert relative_error(grads[0], exact[0]) < 0.01
+
     with pytest.raises(ValueError, match="same hidden and targets on every rank"):
         ll.token_logprobs(hidden + world.rank, sharded[0], targets)
     with pytest.raises(ValueError, match="targets must lie"):

@@ -23,7 +23,7 @@ from lambertloss.logprobs import TokenStats
 
 __all__ = ["OPTIONS", "UnsupportedModelError", "fuse_head"]
 
-OPTIONS = ("mask", "temperature", "ignore_index", "gradient", "eps", "backend")
+OPTIONS = ("mask", "temperature", "ignore_index", "gradient", "eps", "backend", "logits")
 _METHOD = OPTIONS[3:]
 _COLUMNS = ("targets", "mask", "temperature")  # in the signature, or transformers.Trainer drops them from the data
 
@@ -224,8 +224,9 @@ def fuse_head(model: Any, *, labels: bool = False, **options: Any) -> Any:
     """Makes `model(input_ids=..., targets=...)` return `TokenStats`, in place. Without targets nothing changes.
 
     `targets` is shaped like the positions that reach the head: all of them, or those of `logits_to_keep`. `options`
-    are defaults for the keywords that such a call also takes: mask, temperature, ignore_index, gradient, eps, backend.
-    With `labels=True`, a call with `labels=` is fused too: it returns the model's usual output, with no logits.
+    are defaults for the keywords that such a call also takes: mask, temperature, ignore_index, gradient, logits, eps
+    and backend. With `labels=True`, a call with `labels=` is fused too: it returns the model's usual output, with
+    no logits.
     """
     if unknown := options.keys() - OPTIONS:
         raise TypeError(f"fuse_head got {', '.join(sorted(unknown))}; its options are labels, {', '.join(OPTIONS)}")

@@ -27,7 +27,7 @@ def _score(model: Any, temperature: float, *, fused_lm_head: bool, **inputs: Any
 def use_fused_kernels(trainer: Any, **options: Any) -> Any:
     """Gives a GRPOTrainer or an SFTTrainer our kernels, in place, and leaves its loss as it is.
 
-    `options`: gradient, eps, backend.
+    `options`: gradient, logits, eps, backend.
     """
     if isinstance(trainer, SFTTrainer):
         fuse_head(trainer.accelerator.unwrap_model(trainer.model), labels=True, **options)
@@ -51,6 +51,7 @@ class LambertConfig(GRPOConfig):
     advantage_beta: float = 1.0
     lag: int | None = None  # optimiser steps between draws
     gradient: str = "exact"
+    logits: str = "exact"
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, ESTIMATORS)
@@ -81,7 +82,7 @@ class LambertTrainer(GRPOTrainer):
         if not isinstance(args, LambertConfig):
             raise TypeError(f"args must be a LambertConfig; got {type(args).__name__}")
         super().__init__(model, reward_funcs, args=args, **kwargs)
-        use_fused_kernels(self, gradient=args.gradient)
+        use_fused_kernels(self, gradient=args.gradient, logits=args.logits)
 
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
         self._rewards_by_function = super()._calculate_rewards(*args, **kwargs)  # of all processes

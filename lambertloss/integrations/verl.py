@@ -90,7 +90,8 @@ def linear_cross_entropy(
         _gathered(weight, hidden) if isinstance(weight, DTensor) else weight,
         labels.flatten(),
         temperature=temperature,
-        gradient=os.environ.get("LAMBERTLOSS_GRADIENT", "exact"),
+        gradient=os.environ.get("LAMBERTLOSS_GRADIENT") or "exact",
+        logits=os.environ.get("LAMBERTLOSS_LOGITS") or "exact",
         process_group=dist_process_group,
         sum_hidden_gradient=False,  # as in verl's kernel: the backward of its sequence-parallel gather sums it
     )
@@ -104,5 +105,5 @@ def use_fused_kernels() -> None:
     theirs.linear_cross_entropy = linear_cross_entropy
 
 
-if os.environ.get("LAMBERTLOSS_GRADIENT"):
+if os.environ.get("LAMBERTLOSS_GRADIENT") or os.environ.get("LAMBERTLOSS_LOGITS"):
     use_fused_kernels()

@@ -15,7 +15,17 @@ from torch import Tensor
 from lambertloss import kernels
 from lambertloss.kernels import auto_rule
 from lambertloss.kernels.auto_rule import Evidence, Rule
-from lambertloss.kernels.interface import Head, RowDraw, Sample, Samples, Screen, TokenDraw, blank_sample, blank_stats
+from lambertloss.kernels.interface import (
+    Head,
+    RowDraw,
+    Sample,
+    Samples,
+    Screen,
+    TokenDraw,
+    blank_sample,
+    blank_stats,
+    row_slots,
+)
 from lambertloss.kernels.screen import prepare_screen, rough_errors
 
 ROOM = 1.01  # a token's threshold is this much above its mass over its slots, so that rounding cannot overfill them
@@ -39,6 +49,16 @@ class Method(NamedTuple):
     @property
     def is_open(self) -> bool:
         return "auto" in (self.logits, self.gradient)
+
+
+def blank_samples(hidden: Tensor, weight: Tensor, method: Method) -> Samples:
+    tokens, vocab = hidden.shape[0], weight.shape[0]
+    return Samples(
+        by_token=blank_sample(hidden, tokens if method.samples else 0, method.capacity),
+        by_row=blank_sample(
+            hidden, vocab if method.samples and method.trains_head else 0, row_slots(tokens, vocab, method.backend)
+        ),
+    )
 
 
 def _uniforms(seed: Tensor, count: int) -> Tensor:

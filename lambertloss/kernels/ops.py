@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lambertloss import kernels
 from lambertloss.kernels import auto_rule, load_backend, without_autocast
-from lambertloss.kernels.chunks import ForwardPass, Method
-from lambertloss.kernels.interface import Head, Needs, Sample, Samples, blank_sample, blank_stats, row_slots
+from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels.interface import Head, Needs, Sample, Samples, blank_stats
 
 # `auto` and the torch back end read the device's results and act on them, which a CUDA graph cannot replay.
 MAY_WAIT = (torch.Tag.cudagraph_unsafe,)
@@ -56,14 +56,6 @@ def head_stats(head: Head, method: Method, seed: Tensor | None = None, floor: Te
     return _head_stats(*head, *method, seed, floor)[0]
 
 
-def _blank_samples(hidden: Tensor, weight: Tensor, method: Method) -> Samples:
-    tokens, vocab = hidden.shape[0], weight.shape[0]
-    return Samples(
-        by_token=blank_sample(hidden, tokens if method.samples else 0, method.capacity),
-        by_row=blank_sample(hidden, vocab if method.samples and method.trains_head else 0, row_slots(tokens, vocab, method.backend)),
-    )
-
-
 # An operator takes no tuples, so this has the fields of a `Head` first, and then those of a `Method`.
 @torch.library.custom_op("lambertloss::head_stats", mutates_args=(), tags=MAY_WAIT)
 def _head_stats(
@@ -88,7 +80,7 @@ def _head_stats(
         warnings.warn("the torch back end has no 8-bit matmul, so its logits are exact and no faster", stacklevel=1)
         logits = "exact"
     method = Method(backend, logits, gradient, capacity, trains_head)
-    samples = _blank_samples(hidden, weight, method)
+    samples = blank_samples(hidden, weight, method)
     if not (len(hidden) and len(weight)):
         return (blank_stats(hidden), torch.tensor(False, device="cpu"), *samples.by_token, *samples.by_row)
     forward = ForwardPass(head, method, samples, seed=targets.new_zeros(1) if seed is None else seed, floor=floor)
@@ -106,7 +98,7 @@ def _unflatten(inputs: tuple[Any, ...]) -> tuple[Head, Method]:
 @_head_stats.register_fake
 def _(*inputs: Any) -> tuple[Tensor, ...]:
     head, method = _unflatten(inputs)
-    samples = _blank_samples(head.hidden, head.weight, method)
+    samples = blank_samples(head.hidden, head.weight, method)
     sampled = torch.empty((), dtype=torch.bool, device="cpu")
     return (blank_stats(head.hidden), sampled, *samples.by_token, *samples.by_row)
 

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
 
 from lambertloss.integrations.hf import fuse_head
-from lambertloss.kernels.interface import COLUMN_SLOTS
+from lambertloss.kernels.interface import row_slots
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.lora import add_adapters
 from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack
@@ -86,6 +86,17 @@ def _activations(model: Any, pairs: list[Pair], *, fused: bool) -> int:
     return tracker.peak
 
 
+def _head_scratch(recipe: Recipe, tokens: int, hidden_size: int, vocab: int) -> int:
+    scratch = KERNEL_SCRATCH + 4 * tokens * hidden_size
+    if recipe.gradient != "exact":
+        scratch += int(8 * tokens / recipe.eps)
+    if recipe.gradient != "exact" and not recipe.lora_rank:
+        scratch += 12 * row_slots(tokens, vocab, "triton") * vocab
+    if recipe.logits != "exact":
+        scratch += (tokens + vocab) * hidden_size  # both operands in 8 bits
+    return scratch
+
+
 def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     config, dtype = _config(recipe.model), compute_dtype(recipe, "cuda")
     longest = Pair([0] * recipe.max_prompt_tokens, [0] * recipe.max_new_tokens)
@@ -117,8 +128,7 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     shard = 0 if recipe.cpu_offload else 4 * trained // gpus  # one float32 copy
     frozen = 0 if recipe.cpu_offload else size * (total - trained) // gpus
     resting = frozen + 3 * shard  # master weights and AdamW's two moments
-    sorted_samples = int(8 * scored / recipe.eps) + 8 * COLUMN_SLOTS * text.vocab_size
-    scratch = KERNEL_SCRATCH + 4 * scored * text.hidden_size + (recipe.gradient != "exact") * sorted_samples
+    scratch = _head_scratch(recipe, scored, text.hidden_size, text.vocab_size)
     activations[True] += min(scratch, 8 * scored * text.vocab_size)
 
     def training(fused: bool) -> int:

@@ -170,6 +170,7 @@ def prepare_task(
         "sampler_batch": 1024,
         "micro_batch_tokens": 1024,
         "gradient": "auto",
+        "logits": "auto",
         "old_logprobs": "sampler",
         "prompts_per_step": 16,
         "lag": 16,

@@ -45,6 +45,9 @@ class Recipe(BaseModel):
     )
     clip: float = Field(0.2, gt=0, description="GRPO's clip range")
     gradient: Literal["exact", "sampled", "auto"] = Field("exact", description="the head's gradient")
+    logits: Literal["exact", "screened", "auto"] = Field(
+        "exact", description="screened: all in 8 bits, and those that matter again in full"
+    )
     eps: float = Field(DEFAULT_EPS, ge=SMALLEST_EPS, le=1, description="the sampled gradient's threshold")
     backend: Literal["auto", "triton", "native", "torch"] = Field("auto", description="the head's kernels")
 

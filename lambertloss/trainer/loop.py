@@ -14,7 +14,7 @@ import torch
 from tqdm import tqdm
 
 from lambertloss.errors import UserError
-from lambertloss.kernels.auto_rule import gradient_counts
+from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
 from lambertloss.memory import peak_memory, reset_peak_memory
 from lambertloss.problems.prompts import make_prompts
 from lambertloss.rewards.grader import Grader
@@ -34,7 +34,7 @@ from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog
 from lambertloss.trainer.overlap import make_actor
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.schedule import derive_seed, last_batch_due, rate_factor
-from lambertloss.trainer.step import make_optimizer, passes_since, train_step
+from lambertloss.trainer.step import _increase, make_optimizer, passes_since, train_step
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)
@@ -100,7 +100,8 @@ class Trainer:
                 "collapse reward or entropy. Use --objective lambert, or oapl-decoupled with a larger --advantage-beta",
                 *(self.recipe.objective, self.recipe.beta, self.recipe.group_size, metrics["regime"]),
             )
-        if metrics["mismatch"] > (1e-3 if self.policy.dtype == torch.float32 else 0.2):
+        in_float32 = 1e-3 if self.recipe.logits == "exact" else 1e-2
+        if metrics["mismatch"] > (in_float32 if self.policy.dtype == torch.float32 else 0.2):
             self._warn_once(
                 "the sampler's logprobs are %.2g a token from the trainer's, more than rounding explains: it may hold "
                 "other weights. Compare with --sampler transformers",
@@ -165,7 +166,9 @@ class Trainer:
                     saved_at = time.monotonic()
 
     def run(self, metrics_log: MetricsLog | None, stop: threading.Event) -> bool:
-        recipe, progress, before = self.recipe, self.progress, gradient_counts()
+        recipe, progress = self.recipe, self.progress
+        gradients_before = gradient_counts()
+        logits_before = logits_counts()
         try:
             self._take_steps(metrics_log, stop)
         except SamplerError as error:
@@ -178,8 +181,11 @@ class Trainer:
             log.info("saved step %d and stopped; pass --resume to go on", progress.step)
             return False
         if recipe.gradient == "auto":
-            passes = passes_since(before, self.world)
+            passes = passes_since(gradients_before, self.world)
             log.info("auto made %d backward passes sampled, and %d exact", passes["sampled"], passes["exact"])
+        if recipe.logits == "auto":
+            passes = _increase(logits_before, logits_counts(), self.world)
+            log.info("auto made %d forward passes screened, and %d exact", passes["screened"], passes["exact"])
         export_model(self.folder, self.policy)
         log.info("the trained model is in %s", self.folder / "model")
         return True

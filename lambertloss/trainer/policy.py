@@ -105,7 +105,7 @@ class Policy:
             self._shard(master)
         else:
             _cast_parameters(self.model.to(world.device), master, self.dtype)
-        options: dict[str, Any] = {"gradient": recipe.gradient, "eps": recipe.eps, "backend": recipe.backend}
+        options: dict[str, Any] = recipe.model_dump(include={"gradient", "logits", "eps", "backend"})
         try:
             backend = choose_backend(recipe.backend, str(world.device))
         except RuntimeError as error:
@@ -116,9 +116,9 @@ class Policy:
         except UnsupportedModelError as error:
             raise UserError(str(error)) from None
         log.info(
-            "%s: %s compute on %d %s, %s attention, %s head with the %s gradient",
+            "%s: %s compute on %d %s, %s attention, %s head with the %s gradient and %s logits",
             *(recipe.model, str(self.dtype).removeprefix("torch."), world.size, world.device.type),
-            *("flash-attn" if flash else "SDPA", backend, recipe.gradient),
+            *("flash-attn" if flash else "SDPA", backend, recipe.gradient, recipe.logits),
         )
 
     def _shard(self, master: torch.dtype) -> None:
@@ -136,7 +136,8 @@ class Policy:
         """A recurrent or convolutional layer would carry one sequence into the next."""
         last = Pair([1, 2], [3, 1])
         with torch.no_grad():
-            a, b = (self.forward([first, last])[0].logprobs[-2:] for first in (Pair([0, 0], [0]), Pair([3, 2], [2])))
+            firsts = (Pair([0, 0], [0]), Pair([3, 2], [2]))
+            a, b = (self.forward([first, last], logits="exact")[0].logprobs[-2:] for first in firsts)
         self.reshard()
         if not torch.allclose(a, b, rtol=0, atol=1e-4 if self.dtype == torch.float32 else 0.05, equal_nan=True):
             raise UserError(f"{self.recipe.model} mixes packed sequences; the trainer needs an attention-only model")
@@ -178,7 +179,7 @@ class Policy:
         return model.eval()
 
     def logprobs_of(self, tokens: list[int]) -> list[float]:
-        return self.score([Pair(tokens[:1], tokens[1:])], temperature=1.0)[0].logprobs.tolist()
+        return self.score([Pair(tokens[:1], tokens[1:])], temperature=1.0, logits="exact")[0].logprobs.tolist()
 
     def restore_training_mode(self) -> None:
         """After a sampler has borrowed the model."""

@@ -21,9 +21,9 @@ ENTRIES = (
 )
 # Any other key would make the queued rollouts or the logged steps mean something else.
 MAY_CHANGE_ON_RESUME = {
-    *("output_dir", "steps", "data", "encoding", "backend", "gradient", "eps", "sampler", "sampler_batch"),
+    *("output_dir", "steps", "data", "encoding", "backend", "gradient", "logits", "eps", "sampler"),
     *("vllm_memory", "grader_workers", "sampler_urls", "sampler_folder", "sampler_seconds", "sampler_retries"),
-    *("old_logprobs", "warmup_steps", "decay", "checkpoint_minutes"),
+    *("sampler_batch", "old_logprobs", "warmup_steps", "decay", "checkpoint_minutes"),
     *("grader_seconds", "learning_rate", "max_grad_norm", "max_skipped_steps", "compute_dtype", "micro_batch_tokens"),
     *("activation_checkpointing", "cpu_offload", "timeout_minutes", "checkpoint_every", "keep_checkpoints", "loggers"),
     *("eval_data", "eval_every", "eval_samples", "eval_temperature"),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.distributed.tensor import DTensor
 
-from lambertloss.kernels.auto_rule import gradient_counts
+from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
 from lambertloss.losses import sequence_sum
 from lambertloss.trainer.metrics import Metrics, Stopwatch
 from lambertloss.trainer.objectives import group_advantages, implied_regime, sequence_losses
@@ -72,15 +72,21 @@ def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) 
     return outcomes
 
 
+def _increase(before: dict[str, int], now: dict[str, int], world: World) -> Counter[str]:
+    return sum(world.gather(Counter(now) - Counter(before)), Counter())
+
+
 def passes_since(before: dict[str, int], world: World) -> Counter[str]:
     """The head's backward passes in each mode, over all ranks."""
-    return sum(world.gather(Counter(gradient_counts()) - Counter(before)), Counter())
+    return _increase(before, gradient_counts(), world)
 
 
 def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Group], watch: Stopwatch) -> Metrics:
-    before = gradient_counts()
+    gradients_before = gradient_counts()
+    logits_before = logits_counts()
     outcomes = policy.world.gather_lists(accumulate_gradients(policy, groups, watch))
-    passes = passes_since(before, policy.world)
+    passes = passes_since(gradients_before, policy.world)
+    forward_passes = _increase(logits_before, logits_counts(), policy.world)
     loss = sum(outcome.loss for outcome in outcomes) / len(outcomes)
     with watch("optimizer"):
         norm = torch.nn.utils.clip_grad_norm_(policy.model.parameters(), policy.recipe.max_grad_norm or math.inf)
@@ -94,6 +100,7 @@ def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Gr
         "loss": loss,
         **_describe(policy, groups, outcomes),
         "sampled_share": passes["sampled"] / passes.total(),
+        "screened_share": forward_passes["screened"] / forward_passes.total(),
         "grad_norm": grad_norm,
         "skipped": skipped,
     }

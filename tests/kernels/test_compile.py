@@ -1,24 +1,48 @@
 import pytest
 import torch
 from oracle import random_head
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import lambertloss as ll
 from lambertloss.kernels import ops, sequence_ops
+from lambertloss.kernels.chunks import Method
+from lambertloss.kernels.interface import Head, Needs
 
 
-@pytest.mark.parametrize("capacity", [0, 8])
-def test_the_head_operators_pass_opcheck(capacity):
+@pytest.mark.parametrize("logits", ["exact", "screened"])
+def test_the_head_operators_pass_opcheck(gradient, logits):
     hidden, weight, targets = random_head((5,), 8, 40)
-    head = (hidden, weight, torch.randn(40), targets, torch.ones(5), 0.5, 30.0, "native")
-    leaves = [tensor.clone().requires_grad_() for tensor in head[:3]]
-    plan = (torch.tensor([1]), ops.survey(*head), capacity, True, False) if capacity else (None, None, 0, False, False)
-    outputs = list(ops.head_stats(*head, *plan))
-    results = [
-        torch.library.opcheck(ops.survey, head),
-        torch.library.opcheck(ops.head_stats, (*leaves, *head[3:], *plan)),
-        torch.library.opcheck(ops.head_gradients, (*head, outputs, torch.randn(3, 5), [True, False, True])),
-    ]
+    head = Head(hidden, weight, torch.randn(40), targets, torch.ones(5), 0.5, 30.0)
+    leaves = head._replace(**{name: getattr(head, name).clone().requires_grad_() for name in Needs._fields})
+    rest = (*Method("native", logits, gradient, capacity=8, trains_head=True), torch.tensor([1]), None)
+    outputs = list(ops._head_stats(*head, *rest))
+    torch.use_deterministic_algorithms(True)  # so that the slots that are not in use compare equal
+    try:
+        results = [
+            torch.library.opcheck(ops._head_stats, (*leaves, *rest)),
+            torch.library.opcheck(
+                ops._head_gradients, (*head, "native", outputs, torch.randn(3, 5), [True, False, True])
+            ),
+        ]
+    finally:
+        torch.use_deterministic_algorithms(False)
     assert all(set(result.values()) == {"SUCCESS"} for result in results)
+
+
+def test_every_operator_that_may_wait_is_kept_out_of_cuda_graphs():
+    from torch._inductor.utils import is_cudagraph_unsafe_fx_node
+
+    def loss(hidden, weight, ids):
+        options = {"gradient": "auto", "logits": "auto"}
+        return torch.autograd.grad(ll.selected_logprobs(hidden, weight, ids, **options).sum(), (hidden, weight))
+
+    hidden, weight, _ = random_head((5,), 8, 5000)
+    graph = make_fx(loss, tracing_mode="fake")(
+        hidden.requires_grad_(), weight.requires_grad_(), torch.ones(5, 2).long()
+    )
+    ours = [node for node in graph.graph.nodes if str(node.target).startswith("lambertloss.")]
+    captured = {str(node.target).split(".")[1] for node in ours if not is_cudagraph_unsafe_fx_node(node)}
+    assert len(ours) > 6 and captured <= {"checked", "draw_seed"}
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
@@ -35,9 +59,10 @@ def test_the_other_operators_pass_opcheck(backend):
 
 
 @pytest.mark.slow
-def test_one_full_graph_serves_every_token_count_with_eager_gradients(gradient):
+@pytest.mark.parametrize(("gradient", "logits"), [("exact", "exact"), ("sampled", "exact"), ("sampled", "screened")])
+def test_one_full_graph_serves_every_token_count_with_eager_gradients(gradient, logits):
     def loss(hidden, weight, targets, old, cu_seqlens):
-        options = {"softcap": 30.0, "temperature": 0.7, "gradient": gradient, "eps": 0.1}
+        options = {"softcap": 30.0, "temperature": 0.7, "gradient": gradient, "logits": logits, "eps": 0.1}
         out = ll.fused_regression_loss(
             hidden, weight, targets, old, old[:2], beta=0.1, cu_seqlens=cu_seqlens, **options
         )
@@ -45,7 +70,7 @@ def test_one_full_graph_serves_every_token_count_with_eager_gradients(gradient):
 
     torch.compiler.reset()
     compiled = torch.compile(loss, fullgraph=True, dynamic=True)
-    for tokens, stance in ((7, "default"), (12, "fail_on_recompile"), (33, "fail_on_recompile")):
+    for tokens, stance in ((7, "default"), (12, "fail_on_recompile"), (2133, "fail_on_recompile")):
         hidden, weight, targets = random_head((tokens,), 16, 300)
         inputs = (
             hidden.requires_grad_(),

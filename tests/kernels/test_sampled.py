@@ -1,21 +1,19 @@
 import pytest
 import torch
-from oracle import differentiate, random_head, relative_error, truth
+from oracle import check_against_float64, differentiate, random_head, relative_error, run_head, truth, zipf_head
 
 import lambertloss as ll
 from benchmarks.adam import adam_steps, compare_by_thirds
 from lambertloss import kernels
-from lambertloss.kernels import chunked
-from lambertloss.kernels.interface import COLUMN_SLOTS, draws_of
-from lambertloss.kernels.ops import head_gradients, head_stats, survey
-from lambertloss.kernels.triton import projection
+from lambertloss.kernels import chunked, chunks
+from lambertloss.kernels.interface import LOG_UNIT, ROW_ENTRIES, Head, Needs, Sample, Samples
 
 
 @pytest.fixture
 def vocab(backend, monkeypatch):
-    """Enough for three slabs, so that entries are thinned more than once."""
-    monkeypatch.setattr(projection, "SLAB", 256)
+    """Several tiles, in chunks of 128 tokens."""
     monkeypatch.setattr(chunked, "VOCAB_PER_BLOCK", 256)
+    monkeypatch.setattr(kernels.load_backend(backend), "chunk_size", lambda head: 128)
     return 4500 if backend == "native" else 600
 
 
@@ -43,18 +41,12 @@ def test_the_mean_of_many_draws_converges_on_the_exact_gradient(backend, vocab):
         assert relative_error(mean, expected) < 3 * one_draw / (copies * calls) ** 0.5
 
 
-def zipf_head(tokens, vocab, hidden_size=16, steps=1):
-    """Like a trained head: a few rows are likely, and the rest very rare. Targets are drawn from it."""
-    hidden, weight, _ = random_head((steps, tokens), hidden_size, vocab, spread=2.5)
-    hidden += torch.randn(hidden_size)  # real hidden states share a direction
-    bias = -2 * torch.arange(1.0, vocab + 1).log()[torch.randperm(vocab)]
-    return hidden, weight, torch.distributions.Categorical(logits=hidden @ weight.T + bias).sample(), bias
-
-
 @pytest.mark.parametrize(("backend", "eps"), [("native", 1 / 4), ("native", 1 / 64), ("torch", 1 / 16)])
-def test_every_row_of_the_weights_gradient_is_unbiased(backend, eps):
-    """Rows of all sizes, so that some entries count in the one sample and some in the other."""
-    tokens, vocab, calls = 96, 600, 400 if backend == "native" else 100
+def test_every_row_of_the_weights_gradient_is_unbiased(backend, eps, monkeypatch):
+    """Rows of all sizes, common ones too, over three chunks."""
+    monkeypatch.setattr(kernels.load_backend(backend), "chunk_size", lambda head: 64)
+    monkeypatch.setattr(chunks, "row_slots", lambda *_: 48)
+    tokens, vocab, calls = 200, 600, 400 if backend == "native" else 60
     (hidden,), weight, (targets,), bias = zipf_head(tokens, vocab, 4)
     inputs = (hidden.abs(), weight, targets, torch.rand(2, tokens))  # of one sign, so that a bias cannot cancel
     options = {"bias": bias / 2, "temperature": torch.rand(tokens) + 0.7, "mask": torch.arange(tokens) % 9 > 0}
@@ -68,13 +60,20 @@ def test_every_row_of_the_weights_gradient_is_unbiased(backend, eps):
 
 @pytest.mark.parametrize("backend", ["torch", "triton"], indirect=True)
 def test_every_back_end_makes_the_same_gradient_of_the_same_samples(backend):
-    (hidden,), weight, (targets,), bias = zipf_head(70, 300, 4)
-    head = (hidden, weight, bias / 2, targets.index_fill(0, torch.tensor(5), -1), torch.rand(70) + 0.7, 0.9, 20.0)
-    on_cpu, upstream = [part.cpu() if torch.is_tensor(part) else part for part in head], torch.randn(3, 70)
-    plan = (torch.tensor([3], device="cpu"), survey(*on_cpu, "native"), 16, True, False)
-    outputs = head_stats(*on_cpu, "native", *plan)
-    expected = head_gradients(*on_cpu, "native", list(outputs), upstream.cpu(), [True] * 3)
-    actual = head_gradients(*head, backend, [part.to(hidden.device) for part in outputs], upstream, [True] * 3)
+    (hidden,), weight, (targets,), bias = zipf_head(200, 600, 4)
+    head = Head(hidden, weight, bias / 2, targets.index_fill(0, torch.tensor(5), -1), torch.rand(200) + 0.7, 0.9, 20.0)
+    on_cpu, upstream = Head(*(part.cpu() if torch.is_tensor(part) else part for part in head)), torch.randn(3, 200)
+    with torch.device("cpu"):
+        stats, samples = run_head(on_cpu, "native", capacity=64)
+        counts = samples.by_row.counts
+        counts[counts.argsort()[:256]] = -1  # a GPU makes the common rows a whole tile
+        expected = kernels.load_backend("native").backward(
+            on_cpu, stats, upstream.cpu(), samples, Needs(True, True, True)
+        )
+    samples = Samples(*(Sample(*(part.to(hidden.device) for part in sample)) for sample in samples))
+    actual = kernels.load_backend(backend).backward(
+        head, stats.to(hidden.device), upstream, samples, Needs(True, True, True)
+    )
     for ours, theirs in zip(actual, expected, strict=True):
         assert ((ours.cpu() - theirs).abs() <= 1e-4 * theirs.abs() + 1e-5 * theirs.abs().amax(-1, True)).all()
 
@@ -91,41 +90,60 @@ def test_adam_moves_rare_rows_as_with_the_exact_gradient(backend):
         assert cosine > 0.9 and 0.8 < distance < 1.2
 
 
-def test_a_row_keeps_its_tokens_of_highest_priority_and_a_frozen_head_keeps_none(backend, vocab, monkeypatch):
-    monkeypatch.setattr(projection, "CHUNK", 128)
-    monkeypatch.setattr(chunked, "TOKENS_PER_BLOCK", 128)
-    module, seen = kernels.load_backend(backend), []
-    real = module.forward
-    monkeypatch.setattr(module, "forward", lambda *arguments: seen.append(arguments[3]) or real(*arguments))
-    tokens = 2300 if backend == "native" else 135
-    hidden, weight, targets = random_head((tokens,), 8, vocab)
-    options = {"mask": torch.arange(tokens) % 7 != 3, "backend": backend, "gradient": "sampled", "eps": 0.5}
-    ll.token_logprobs(hidden[:3].requires_grad_(), weight, targets[:3], backend=backend, gradient="sampled")
-    assert not any(columns.wanted for columns in seen)
-    ll.token_logprobs(hidden, weight.requires_grad_(), targets, **options)
-    columns = seen[-1]
-    logits = (weight.double() @ hidden.double().T).scatter(0, targets[None], -torch.inf).detach()
-    priorities = logits + columns.offsets[draws_of(torch.arange(vocab))]
-    for expected in (priorities.topk(COLUMN_SLOTS).values, priorities.gather(1, columns.tokens.long())):
-        torch.testing.assert_close(columns.priorities.double(), expected, rtol=0, atol=1e-4)
+def plain_head(hidden, weight, targets, bias=None):
+    return Head(hidden, weight, bias, targets, torch.ones(len(targets)), 1.0, 0.0)
+
+
+def true_log_q(head):
+    logits = head.hidden.double() @ head.weight.double().T + (0 if head.bias is None else head.bias)
+    return logits.scatter(1, head.targets.clamp(min=0)[:, None], -torch.inf).log_softmax(1)
+
+
+def test_every_row_keeps_entries_however_rare_it_is_and_a_frozen_head_keeps_none(backend, vocab):
+    (hidden,), weight, (targets,), bias = zipf_head(330, vocab, 4)
+    head = plain_head(hidden / 4, weight, targets.masked_fill(torch.arange(330) % 7 == 3, -1), bias)
+    assert len(run_head(head.some_tokens(slice(3)), backend, trains_head=False)[1].by_row.counts) == 0
+    by_row, log_q = run_head(head, backend, capacity=64)[1].by_row, true_log_q(head)
+    assert by_row.counts[bias.argmax()] == -1
+    assert 0.7 < by_row.counts[bias.argsort()[:300]].float().mean() / ROW_ENTRIES < 1.3
+    for row in (by_row.counts >= 0).nonzero()[::20, 0].tolist():
+        tokens = by_row.picks[row, : by_row.counts[row]].long()
+        is_target = head.targets[tokens] == row
+        assert len(tokens.unique()) == len(tokens) and (head.targets[tokens] >= 0).all()
+        assert is_target.sum() == (head.targets == row).sum()
+        kept_logs = by_row.logs[row, : len(tokens), 0][~is_target] * LOG_UNIT
+        torch.testing.assert_close(kept_logs.double(), log_q[tokens[~is_target], row], atol=0.012, rtol=0)
+
+
+def test_a_row_that_every_token_wants_gets_its_exact_gradient(backend, vocab):
+    hidden, weight, targets = random_head((200,), 8, vocab)
+    bias = torch.zeros(vocab).index_fill(0, torch.tensor([7]), 9.0)
+    targets[:170] = 11
+    inputs = (hidden, weight, targets, torch.randn(2, 200))
+    grads = differentiate(ll.token_logprobs, *inputs, bias=bias, backend=backend, gradient="sampled", eps=0.1)[1]
+    for actual, expected in zip(grads[1:], truth(*inputs, bias=bias)[1][1:], strict=True):
+        assert relative_error(actual[[7, 11]], expected[[7, 11]]) < 1e-4
+
+
+@pytest.mark.parametrize("counting", [0, 1, 129])
+def test_chunks_in_which_few_tokens_count(backend, vocab, counting):
+    mask = torch.randperm(260) < counting
+    check_against_float64(*random_head((260,), 8, vocab, spread=6), backend, "sampled", mask=mask)
 
 
 @pytest.mark.parametrize("spread", [0.0, 1.0, 8.0])
 @pytest.mark.parametrize("capacity", [1, 37])
 def test_the_sample_is_bounded_and_holds_every_large_entry(backend, vocab, spread, capacity):
-    hidden, weight, targets = random_head((6,), 8, vocab, spread=spread)
-    head = (hidden, weight, None, targets, torch.ones(6), 1.0, 0.0, backend)
-    outputs = head_stats(*head, torch.tensor([3]), survey(*head), capacity, False, False)
-    stats, _, indices, logits, counts, log_threshold = outputs[:6]
-    true_logits = (hidden.double() @ weight.double().T).scatter(1, targets[:, None], -torch.inf)
-    assert counts.max() <= capacity
-    for row, count in enumerate(counts.tolist()):
-        kept = indices[row, :count].long()
+    head = plain_head(*random_head((6,), 8, vocab, spread=spread))
+    by_token, log_q = run_head(head, backend, capacity=capacity, trains_head=False)[1].by_token, true_log_q(head)
+    assert by_token.counts.max() <= capacity
+    for token, count in enumerate(by_token.counts.tolist()):
+        kept, logs = by_token.picks[token, :count].long(), by_token.logs[token, :count] * LOG_UNIT
         assert len(kept.unique()) == count
-        torch.testing.assert_close(logits[row, :count].double(), true_logits[row, kept], atol=1e-4, rtol=0)
-        assert set((true_logits[row] > log_threshold[row] + 1e-3).nonzero().flatten().tolist()) <= set(kept.tolist())
+        torch.testing.assert_close(logs[:, 0].double(), log_q[token, kept], atol=0.012, rtol=0)
+        assert set((log_q[token].exp() > 1.1 / capacity).nonzero().flatten().tolist()) <= set(kept.tolist())
         if capacity > 1:
-            assert 0.7 < (log_threshold[row] - stats[1, row]).exp() * capacity < 1.4
+            assert 0.9 < logs[:, 1].exp().sum() < 1.1
 
 
 def test_values_are_the_exact_modes_and_a_seed_repeats_the_gradient(backend):
@@ -136,7 +154,8 @@ def test_values_are_the_exact_modes_and_a_seed_repeats_the_gradient(backend):
         return differentiate(ll.token_logprobs, *inputs, backend=backend, gradient=gradient, eps=0.05)
 
     first = run(1, "sampled")
-    torch.testing.assert_close(first[0], run(1, "exact")[0], rtol=0, atol=0)
+    room = 2e-6 if backend == "torch" else 0  # BLAS may round a token differently in another place
+    torch.testing.assert_close(first[0], run(1, "exact")[0], rtol=room, atol=room)
     torch.testing.assert_close(first[1], run(1, "sampled")[1], rtol=0, atol=0)
     assert not torch.equal(first[1][0], run(2, "sampled")[1][0])
 

@@ -7,14 +7,17 @@ import sys
 import pytest
 import torch
 from manual import ROOT
-from oracle import check_against_float64, random_head
+from oracle import check_against_float64, check_screened, random_head
 from torch.torch_version import TorchVersion
 from torch.utils._python_dispatch import TorchDispatchMode
+from waits import counted_waits
 
-from lambertloss.kernels import choose_backend
+import lambertloss as ll
+from lambertloss.kernels import choose_backend, gather_ops
 from lambertloss.kernels import triton as triton_backend
-from lambertloss.kernels.interface import Head, Needs, blank_outputs
-from lambertloss.kernels.triton import configs, gathers, projection
+from lambertloss.kernels.chunks import Method, blank_samples
+from lambertloss.kernels.interface import Head, Needs, blank_stats
+from lambertloss.kernels.triton import configs, gathers, projection, rough
 
 # The package has functions of these names.
 dense_backward, sparse_backward = (
@@ -31,29 +34,62 @@ DEVICES = {
     "gfx942": (64, "v_mfma"),
     "other": (64, "mma.sync"),
 }
-MATMULS = {"projection_kernel", "logit_gradient_kernel"}
+MATMULS = {"projection_kernel", "logit_gradient_kernel", "common_product_kernel"}
+SCATTERED = {"row_sampler_kernel", "correction_kernel", "copy_rows_kernel"}  # a thread reads single 16-bit values
+OTHERS = SCATTERED | {
+    f"{name}_kernel"
+    for name in ("merge", "roughen", "token_sampler", "token_terms", "row_terms", "dot_rows", "sum_rows", "regression")
+}
 
 
 @pytest.mark.parametrize("arch", ["sm_80", "sm_90"] if DEVICE == "cpu" else [None])
 def test_several_chunks_slabs_and_masked_blocks(arch, gradient, monkeypatch):
     if arch:
         monkeypatch.setattr(configs, "architecture", lambda device: arch)
-    monkeypatch.setattr(projection, "CHUNK", 128)
     monkeypatch.setattr(projection, "SPAN", 256)
     monkeypatch.setattr(projection, "SLAB", 256)
+    monkeypatch.setattr(configs, "CHUNK_BYTES", 1)
     monkeypatch.setattr(configs, "SLAB_BYTES", 1)
-    monkeypatch.setattr(configs, "SORTED_ENTRIES", 20 * 2049)
+    monkeypatch.setattr(configs, "TERM_SLOTS", 70 * 2048)
     monkeypatch.setattr(configs, "TOKEN_BLOCKS_PER_GROUP", 2)
-    tokens, share = (400, 0.7) if gradient == "exact" else (30, 0.3)
+    tokens, share = (400, 0.7) if gradient == "exact" else (260, 0.55)
     with torch.device(DEVICE):
-        head = random_head((tokens,), 70, 530, torch.float16)
+        head = random_head((tokens,), 70, 530, torch.float16, spread=6)
         check_against_float64(*head, "triton", gradient, mask=torch.rand(tokens) < share)
+
+
+@pytest.mark.parametrize("logits", ["exact", "screened"])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        lambda weight: torch.cat([weight.new_zeros(1), weight.flatten()])[1:].view(weight.shape),
+        lambda weight: torch.cat([weight, weight[:, :3]], 1)[:, :-3],
+        lambda weight: weight.float(),
+    ],
+    ids=["odd address", "odd stride", "float32"],
+)
+def test_a_weight_that_is_not_aligned_is_copied_a_part_at_a_time(layout, logits, monkeypatch):
+    monkeypatch.setattr(projection, "SLAB", 256)
+    monkeypatch.setattr(rough, "SLAB", 256)
+    monkeypatch.setattr(configs, "SLAB_BYTES", 1)
+    with torch.device(DEVICE):
+        hidden, weight, targets = random_head((5,), 144, 530, torch.bfloat16, spread=6)
+        check = check_against_float64 if logits == "exact" else check_screened
+        check(hidden, layout(weight), targets, "triton", "sampled")
+
+
+@pytest.mark.parametrize("logits", ["exact", "screened"])
+def test_named_modes_read_no_result_on_the_host(gradient, logits):
+    with torch.device(DEVICE):
+        hidden, weight, targets = random_head((2, 50), 16, 300, spread=6)
+        inputs = (hidden.requires_grad_(), weight.requires_grad_(), targets, torch.zeros(2, 50), torch.ones(2))
+    with counted_waits() as waits:
+        ll.fused_regression_loss(*inputs, beta=0.1, gradient=gradient, logits=logits, backend="triton").loss.backward()
+    assert waits == [] and weight.grad.any()
 
 
 @pytest.mark.skipif(DEVICE == "cpu", reason="needs a GPU")
 def test_the_host_never_waits(gradient):
-    import lambertloss as ll
-
     with torch.device(DEVICE):
         hidden, weight, targets = random_head((4, 17_000), 64, 40_000, torch.bfloat16)
         inputs = (hidden.requires_grad_(), weight.requires_grad_(), targets, torch.zeros(4, 17_000), torch.ones(4))
@@ -85,9 +121,10 @@ def on_meta(tokens, monkeypatch, capacity=0, dtype=torch.bfloat16, weight_dtype=
     with torch.device("meta"):
         hidden, weight = torch.empty(tokens, 4096, dtype=dtype), torch.empty(151_936, 4096, dtype=weight_dtype)
         head = Head(hidden, weight, None, torch.empty(tokens, dtype=torch.int64), torch.empty(tokens), 1.0, 0.0)
-        stats, *samples = blank_outputs(hidden, capacity, len(weight) if capacity else 0)
+        stats = blank_stats(hidden)
+        samples = blank_samples(hidden, weight, Method("triton", "exact", "sampled", capacity, trains_head=True))
         with Record():
-            triton_backend.backward(head, stats, stats, *samples, Needs(True, True, False))
+            triton_backend.backward(head, stats, stats, samples if capacity else None, Needs(True, True, False))
     return launches, products
 
 
@@ -105,10 +142,29 @@ def test_blas_always_sums_into_float32(monkeypatch, dtype):
     assert {(used, sums) for used, _, sums in products} == {(operator, torch.float32)}
 
 
-def test_the_sampled_backward_sorts_2048_tokens_at_once_and_launches_few_programs(monkeypatch):
-    launches = on_meta(2048, monkeypatch, capacity=2048)[0]
-    assert [name for name, _ in launches].count("entries_kernel") == 2  # once for each product
-    assert max(programs for _, programs in launches) < 160_000
+def test_the_sampled_backward_makes_few_launches(monkeypatch):
+    assert len(on_meta(2048, monkeypatch, capacity=2048)[0]) < 50
+
+
+def test_a_padded_support_takes_few_torch_calls_and_its_padding_is_in_no_list(monkeypatch):
+    lists, calls = [], []
+
+    class Record(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            calls.append(operator)
+            return operator(*args, **kwargs or {})
+
+    monkeypatch.setattr(type(gathers.sum_rows_kernel), "run", lambda *arguments, **_: None)
+    monkeypatch.setattr(triton_backend, "sum_rows", lambda out, source, terms: lists.append(terms.ends - terms.begins))
+    with torch.device(DEVICE):
+        hidden, weight, _ = random_head((4096,), 64, 8192)
+        ids = torch.full((4096, 64), -1)
+        ids[:, 0] = torch.arange(4096)
+    with Record():
+        products = gather_ops.picked_products._init_fn(hidden, weight, ids, "triton")
+        gather_ops._hidden_gradient._init_fn(hidden, weight, ids, products, "triton")
+        gather_ops._weight_gradient._init_fn(weight, hidden, ids, products, "triton")
+    assert len(calls) < 60 and [lengths.max() for lengths in lists] == [64, 1]
 
 
 @pytest.mark.parametrize(
@@ -134,13 +190,11 @@ def check_compiled(arch, *arguments, **environment):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     reports, (shared_kib, instruction) = list(map(json.loads, done.stdout.splitlines())), DEVICES[arch]
-    others = ("sampler", "column_sampler", "entries", "column_entries", "dot_rows", "sum_rows", "regression")
-    assert {report["kernel"] for report in reports} == MATMULS | {
-        f"{name}_kernel" for name in others if "--matmuls" not in arguments
-    }
+    assert {report["kernel"] for report in reports} == MATMULS | (set() if "--matmuls" in arguments else OTHERS)
     for report in reports:
         assert report["shared"] <= shared_kib * 1024 and report["states_fusion"], report
-        assert report.get("spilled", 0) <= (8 if arch == "sm_90" else 0) and report["narrow_loads"] == 0, report
+        assert report.get("spilled", 0) <= (8 if arch == "sm_90" else 0), report
+        assert report["narrow_loads"] == 0 or report["kernel"] in SCATTERED, report
         if report["kernel"] in MATMULS:
             assert instruction in report["tensor_cores"], report
             assert not report["branches_with_tiles"], report  # one made the compiler ten times as slow

@@ -17,12 +17,14 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
+from lambertloss import kernels
 from lambertloss.kernels import triton as backend
-from lambertloss.kernels.interface import Head, Needs, Terms, blank_outputs
+from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels.interface import Head, Needs, Terms
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.regression import regression
 
-TOKENS, HIDDEN, VOCAB = 16_384, 4096, 151_936
+TOKENS, HIDDEN, VOCAB = 1024, 4096, 151_936
 CASES = {
     "bfloat16": {},
     "bias and softcap": {"options": True},
@@ -46,10 +48,12 @@ def launch_everything(
         picks = torch.empty(TOKENS, 65, dtype=torch.int32)
         products = backend.dot_rows(hidden, weight, picks)
         backend.sum_rows(hidden, weight, Terms(picks.flatten(), products.flatten(), ids, ids))
-        for capacity in (0, 2048):
-            stats, *samples = blank_outputs(hidden, capacity, VOCAB if capacity else 0)
-            backend.forward(head, stats, *samples, ids[:1])
-            backend.backward(head, stats, stats, *samples, Needs(True, True, options))
+        for logits, gradient in (("exact", "exact"), ("exact", "sampled"), ("screened", "sampled")):
+            method = Method("triton", logits, gradient, capacity=2048, trains_head=True)
+            samples = blank_samples(hidden, weight, method)
+            stats = ForwardPass(head, method, samples, seed=ids[:1], floor=None).run()
+            if logits == "exact":
+                backend.backward(head, stats, stats, samples if method.samples else None, Needs(True, True, options))
         regression(floats, floats, ids.bool(), ids[:5], floats[:4], 0.1)
 
 
@@ -57,7 +61,7 @@ def describe(kernel, target):
     assembly = kernel.asm["ptx" if target.backend == "cuda" else "amdgcn"]
     report = {"kernel": kernel.name, "shared": kernel.metadata.shared}
     report["tensor_cores"] = sorted(set(re.findall(r"tcgen05\.mma|wgmma\.mma_async|mma\.sync|v_mfma", assembly)))
-    rings = r"ttg\.local_alloc\s*: \(\) -> !ttg\.memdesc<(\d+)x\d+x\d+x(?:bf16|f32)"
+    rings = r"ttg\.local_alloc\s*: \(\) -> !ttg\.memdesc<(\d+)x\d+x\d+x(?:bf16|f32|i8)"
     report["buffers"] = [int(count) for count in re.findall(rings, kernel.asm["ttgir"])]
     report["narrow_loads"] = len(re.findall(r"ld\.global[.\w:]*(?<!v\d)\.[bu]16|_load_(?:ushort|short_d16)", assembly))
     report["branches_with_tiles"] = len(re.findall(r"scf\.if [^\n]*-> \([^\n]*tensor<\d+x\d+x", kernel.asm["ttir"]))
@@ -103,6 +107,7 @@ def main(arch, tuning):
         print(json.dumps(report | describe(kernel, target)), flush=True)
 
     JITFunction.run = compile_instead
+    kernels.is_asynchronous = lambda device: True
     configs.architecture, configs.tuned = lambda device: arch, lambda device: chosen
     torch.version.hip, chosen = "6" if target.backend == "hip" else None, {}
     cases = CASES | (ODD_WIDTHS if arch in ("sm_80", "sm_90") else {})

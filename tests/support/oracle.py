@@ -3,6 +3,7 @@
 import torch
 
 import lambertloss as ll
+from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
 
 # Relative L2 error of a gradient: a few roundings to its dtype.
 GRADIENT_TOLERANCE = {torch.float32: 2e-5, torch.float16: 1e-3, torch.bfloat16: 8e-3}
@@ -42,3 +43,32 @@ def check_against_float64(hidden, weight, targets, backend, gradient="exact", up
     for actual, expected in zip(grads, true_grads, strict=True):
         assert relative_error(actual, expected) <= GRADIENT_TOLERANCE[hidden.dtype] + noise
     return stats, grads
+
+
+def zipf_head(tokens, vocab, hidden_size=16, steps=1):
+    """Like a trained head: a few rows are likely, and the rest very rare. Targets are drawn from it."""
+    hidden, weight, _ = random_head((steps, tokens), hidden_size, vocab, spread=2.5)
+    hidden += torch.randn(hidden_size)  # real hidden states share a direction
+    bias = -2 * torch.arange(1.0, vocab + 1).log()[torch.randperm(vocab)]
+    return hidden, weight, torch.distributions.Categorical(logits=hidden @ weight.T + bias).sample(), bias
+
+
+def check_screened(hidden, weight, targets, backend, gradient="exact", limit=5e-3, **options):
+    """`limit`: in nats, on any logprob. Returns the outputs and the gradients."""
+    upstream = torch.randn(2, *targets.shape)
+    method = {"backend": backend, "gradient": gradient, "logits": "screened"}
+    stats, grads = differentiate(ll.token_logprobs, hidden, weight, targets, upstream, **method, **options)
+    true_stats, true_grads = truth(hidden, weight, targets, upstream, **options)
+    torch.testing.assert_close(stats.logprobs.double(), true_stats.logprobs, rtol=1e-5, atol=limit)
+    torch.testing.assert_close(stats.entropy.double(), true_stats.entropy, rtol=0, atol=6 * limit)
+    noise = 0.06 if gradient == "sampled" else 2 * limit
+    for actual, expected in zip(grads, true_grads, strict=True):
+        assert relative_error(actual, expected) <= GRADIENT_TOLERANCE[hidden.dtype] + noise
+    return stats, grads
+
+
+def run_head(head, backend, logits="exact", capacity=2048, trains_head=True):
+    """The stats and the samples of a forward pass."""
+    method = Method(backend, logits, "sampled", capacity, trains_head)
+    samples = blank_samples(head.hidden, head.weight, method)
+    return ForwardPass(head, method, samples, seed=torch.tensor([3]), floor=None).run(), samples

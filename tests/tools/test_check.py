@@ -44,10 +44,10 @@ def test_a_broken_kernel_fails_the_check(monkeypatch, tmp_path, capsys, factor):
 
 @pytest.mark.slow
 def test_tuning_saves_the_fastest_candidate_that_is_right_and_later_calls_use_it(monkeypatch):
-    options = configs.candidates(CPU)["column_sampler"]
+    options = configs.candidates(CPU)["row_sampler"]
 
     fewer = {
-        name: some if name in ("projection", "column_sampler") else some[:1]
+        name: some if name in ("projection", "row_sampler") else some[:1]
         for name, some in configs.candidates(CPU).items()
     }
     monkeypatch.setattr(configs, "candidates", lambda _: fewer)
@@ -55,13 +55,11 @@ def test_tuning_saves_the_fastest_candidate_that_is_right_and_later_calls_use_it
     def position(kernel):
         return configs.candidates(CPU)[kernel].index(configs.tuned(CPU).get(kernel, configs.candidates(CPU)[kernel][0]))
 
-    # Later candidates are faster, and the column sampler's last is wrong.
+    # Later candidates are faster, and the row sampler's last is wrong.
     monkeypatch.setattr(timing, "seconds_of", lambda *_: 99 - sum(map(position, configs.candidates(CPU))))
-    break_kernel(
-        monkeypatch, "triton", lambda g: g._replace(weight=-g.weight) if position("column_sampler") == 2 else g
-    )
+    break_kernel(monkeypatch, "triton", lambda g: g._replace(weight=-g.weight) if position("row_sampler") == 2 else g)
     assert timing.tune(CPU)["file"] == str(configs.tuning_file(CPU))
-    assert configs.launch_config("column_sampler", CPU).items() >= options[1].items()
+    assert configs.launch_config("row_sampler", CPU).items() >= options[1].items()
     assert configs.matmul_config("projection", CPU, torch.bfloat16, True)["BLOCK_V"] == 64
 
 
@@ -72,12 +70,12 @@ def test_tuning_saves_the_fastest_candidate_that_is_right_and_later_calls_use_it
         lambda text: "[1]",
         lambda text: text.replace('"format": 1', '"format": 2'),
         lambda text: text.replace("interpreter", "another GPU"),
-        lambda text: text.replace("512", "513"),
+        lambda text: text.replace('"BLOCK_T": 8', '"BLOCK_T": 9'),
     ],
 )
 def test_a_damaged_or_foreign_tuning_file_is_named_and_ignored(damage):
-    default, other = configs.candidates(CPU)["sampler"]
-    file = configs.save_tuning(CPU, {"sampler": other})
+    default, other = configs.candidates(CPU)["token_sampler"]
+    file = configs.save_tuning(CPU, {"token_sampler": other})
     file.write_text(damage(file.read_text()))
     with pytest.warns(UserWarning, match=f"{file} is damaged or not for this set-up"):
-        assert configs.launch_config("sampler", CPU).items() >= default.items()
+        assert configs.launch_config("token_sampler", CPU).items() >= default.items()

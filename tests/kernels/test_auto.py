@@ -2,9 +2,11 @@ import pytest
 import torch
 from oracle import differentiate, random_head, relative_error, truth
 from torch.utils.checkpoint import checkpoint
+from waits import counted_waits
 
 import lambertloss as ll
-from lambertloss.kernels import choice, sampling
+from lambertloss import kernels
+from lambertloss.kernels import auto_rule
 
 
 def mode_of(*inputs, **options):
@@ -15,9 +17,10 @@ def mode_of(*inputs, **options):
     auto = differentiate(ll.token_logprobs, *inputs, gradient="auto", **options)
     (mode,) = (name for name, count in ll.gradient_counts().items() if count == before[name] + 1)
     torch.manual_seed(1)
-    torch.testing.assert_close(
-        auto, differentiate(ll.token_logprobs, *inputs, gradient=mode, **options), rtol=0, atol=0
-    )
+    named = differentiate(ll.token_logprobs, *inputs, gradient=mode, **options)
+    # The torch back end's BLAS may round a token differently in another batch.
+    room = 1e-4 if (mode, options.get("backend")) == ("exact", "torch") else 0
+    torch.testing.assert_close(auto, named, rtol=room, atol=room)
     expected = truth(*inputs, **{key: options[key] for key in options.keys() & {"bias", "mask"}})[1]
     assert max(map(relative_error, auto[1], expected)) < (0.0125 if mode == "sampled" else 2e-5)
     return mode
@@ -40,27 +43,56 @@ def test_auto_samples_only_where_that_is_accurate_and_faster(name, tokens, vocab
     assert mode_of(*random_head((tokens,), 32, vocab, spread=spread), backend=name, **options) == mode
 
 
+@pytest.fixture
+def any_size_pays(monkeypatch):
+    monkeypatch.setattr(auto_rule, "FEWEST_TOKENS", 1)
+    monkeypatch.setattr(auto_rule, "NARROWEST_SCREEN", 1)
+    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, 0, 0, 0))
+
+
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
 @pytest.mark.parametrize(("spread", "mode"), [(12, "sampled"), (0.5, "exact")])
-def test_the_rule_after_the_forward_pass_suffices_as_on_a_gpu(backend, spread, mode, monkeypatch):
-    monkeypatch.setattr(choice.Rule, "may_hold", lambda *_: True)
-    monkeypatch.setattr(choice, "FEWEST_TOKENS", 1)
-    monkeypatch.setattr(choice, "costs", lambda *_: (0, 0))
-    assert mode_of(*random_head((4,), 16, 4096, spread=spread), backend=backend) == mode
+def test_a_gpu_waits_once_for_both_choices(backend, spread, mode, any_size_pays):
+    hidden, weight, targets = random_head((4,), 16, 4096, spread=spread)
+    assert mode_of(hidden, weight, targets, backend=backend) == mode
+    before = ll.gradient_counts()[mode]
+    with counted_waits() as waits:
+        stats = ll.token_logprobs(
+            hidden, weight.requires_grad_(), targets, gradient="auto", logits="auto", backend=backend
+        )
+        stats.logprobs.sum().backward()
+    assert len(waits) == 1 and ll.gradient_counts()[mode] == before + 1
 
 
-def test_peaks_that_the_survey_missed_are_found():
+def test_peaks_in_the_last_rows_are_found():
     hidden, weight, targets = random_head((400,), 16, 20_000, spread=1)
     bias = torch.zeros(20_000).index_fill(0, torch.arange(19_990, 20_000), 18.0)
     assert mode_of(hidden, weight, targets % 1000, bias=bias) == "sampled"
 
 
-def test_no_sample_is_drawn_for_a_flat_softmax(monkeypatch):
-    drawn, real = [], sampling.draw
-    monkeypatch.setattr(sampling, "draw", lambda *arguments: drawn.append(len(arguments[1].hidden)) or real(*arguments))
-    hidden, weight, targets = random_head((400,), 16, 20_000, spread=1)
-    ll.token_logprobs(hidden.requires_grad_(), weight, targets, gradient="auto")
-    assert drawn == [choice.TRIAL_TOKENS]
+def test_on_a_flat_softmax_each_token_is_projected_once_and_only_one_chunk_is_sampled(
+    backend, any_size_pays, monkeypatch
+):
+    module, calls = kernels.load_backend(backend), []
+
+    def record(owner, name, size):
+        def recording(*arguments, real=getattr(owner, name)):
+            calls.append((name, int(size(*arguments))))
+            return real(*arguments)
+
+        monkeypatch.setattr(owner, name, recording)
+
+    record(module, "forward", lambda head: (head.targets >= 0).sum())
+    record(module.new_chunk, "project", lambda _, head, screen: len(head.hidden))
+    record(module.new_chunk, "sample_tokens", lambda _, draw, sample: len(draw.lines))
+    record(module.new_chunk, "sample_rows", lambda _, draw, sample: len(draw.tokens))
+    monkeypatch.setattr(module, "chunk_size", lambda head: 128)
+    monkeypatch.setattr(kernels, "is_asynchronous", lambda device: True)
+    hidden, weight, targets = random_head((384,), 16, 4096, spread=0.5)
+    stats = ll.token_logprobs(hidden, weight.requires_grad_(), targets, gradient="auto", backend=backend)
+    assert calls == [("project", 128), ("sample_tokens", 128), ("forward", 256)]
+    expected = ll.reference.token_logprobs(hidden.double(), weight.double(), targets)
+    torch.testing.assert_close(tuple(stats), tuple(expected), check_dtype=False, rtol=2e-5, atol=2e-5)
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
