@@ -76,7 +76,9 @@ def test_on_a_flat_softmax_each_token_is_projected_once_and_only_one_chunk_is_sa
     module, calls = kernels.load_backend(backend), []
 
     def record(owner, name, size):
-        def recording(*arguments, real=getattr(owner, name)):
+        real = getattr(owner, name)
+
+        def recording(*arguments):
             calls.append((name, int(size(*arguments))))
             return real(*arguments)
 

@@ -1,5 +1,7 @@
 """A chunk of tokens whose logits are held, as float16 gaps below each tile's largest, and the launches on them."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 import triton
@@ -96,14 +98,15 @@ class Chunk:
             return F.pad(by_token, (0, stride - len(by_token)))
 
         counts = whole(self.head.targets >= 0)
+        offsets = torch.where(counts, self.parts[TOP.value] - whole(draw.log_threshold), -torch.inf) / math.log(2)
+        p_ratios = torch.where(counts, whole(draw.log_threshold - draw.log_total).exp(), 0)
         config = configs.launch_config("row_sampler", self.gaps.device)
         if INTERPRETED:  # where a program costs the same at any size
-            config |= {"BLOCK_N": 64, "BLOCK_V": self.tile}
+            config |= {"BLOCK_V": self.tile}
         with on_device(self.gaps):
             row_sampler_kernel[(triton.cdiv(vocab, config["BLOCK_V"]),)](
                 gaps_ptr=self.gaps,
-                offsets_ptr=torch.where(counts, self.parts[TOP.value] - whole(draw.log_threshold), -torch.inf),
-                p_ratios_ptr=torch.where(counts, whole(draw.log_threshold - draw.log_total).exp(), 0),
+                by_token_ptr=torch.stack([offsets, p_ratios.expand_as(offsets)], -1).view(torch.int64),
                 log_shares_ptr=whole(draw.log_threshold - self.stats[1]),
                 tokens_ptr=whole(draw.tokens.int()),
                 live_ptr=counts.sum(),
@@ -117,7 +120,7 @@ class Chunk:
                 vocab=vocab,
                 slots=sample.slots,
                 stride_tile=stride,
-                tile_rows=self.tile,
+                TILE=self.tile,
                 chunks_before=self.projected - 1,
                 **config,
             )

@@ -1,6 +1,8 @@
 """The exact gradient of the common rows. Only the device knows how many they are, so every slab of the vocabulary is
 launched, with the common rows first, and the programs past their end return at once."""
 
+from typing import NamedTuple
+
 import torch
 import triton
 import triton.language as tl
@@ -72,6 +74,14 @@ def common_product_kernel(
     tl.store(out_ptrs, sums, mask=inside)
 
 
+class _Slab(NamedTuple):
+    grad: Tensor  # of the logits, times `scale`, in whole tiles
+    tokens: int
+    rows: int
+    start: int
+    scale: Tensor | None
+
+
 class CommonRows:
     def __init__(self, counts: Tensor) -> None:
         """`counts`: of the rows' sample."""
@@ -99,16 +109,17 @@ class CommonRows:
             rows = self.order[start : start + width]
             self._copy(weight, head.weight, rows, start)
             slab = head._replace(weight=weight[: len(rows)], bias=None if bias is None else bias[start : start + width])
-            grad = gradient.write(buffer, slab, start, slice(None), live=self.live)
+            gradient.write(buffer, slab, start, slice(None), live=self.live)
+            part = _Slab(buffer, tokens, len(rows), start, gradient.scale)
             if grads.hidden is not None:
-                self._multiply(grads.hidden, gradient.order, grad, weight, start, gradient.scale, by_row=False)
+                self._multiply(grads.hidden, gradient.order, part, weight, by_row=False)
             if grads.weight is not None:
-                self._multiply(grads.weight, rows, grad, head.hidden, start, gradient.scale, by_row=True)
+                self._multiply(grads.weight, rows, part, head.hidden, by_row=True)
             if grads.bias is not None:
-                self._multiply(grads.bias[:, None], rows, grad, ones, start, gradient.scale, by_row=True)
+                self._multiply(grads.bias[:, None], rows, part, ones, by_row=True)
 
     def _copy(self, out: Tensor, weight: Tensor, rows: Tensor, start: int) -> None:
-        config = configs.WHOLE_ROWS | configs.COMPILER | ({"BLOCK_R": TILE} if INTERPRETED else {})
+        config = configs.COPY_ROWS | configs.COMPILER | ({"BLOCK_R": TILE} if INTERPRETED else {})
         config["BLOCK_H"] = min(config["BLOCK_H"], triton.next_power_of_2(out.shape[1]))
         copy_rows_kernel[(triton.cdiv(len(rows), config["BLOCK_R"]),)](
             weight_ptr=weight,
@@ -124,16 +135,8 @@ class CommonRows:
             **config,
         )
 
-    def _multiply(
-        self,
-        out: Tensor,
-        out_rows: Tensor,
-        grad: Tensor,
-        source: Tensor,
-        start: int,
-        scale: Tensor | None,
-        by_row: bool,
-    ) -> None:
+    def _multiply(self, out: Tensor, out_rows: Tensor, slab: _Slab, source: Tensor, by_row: bool) -> None:
+        grad = slab.grad
         config = configs.matmul_config("logit_gradient", grad.device, grad.dtype, light=False)
         blocks = triton.cdiv(len(out_rows), config["BLOCK_N"]) * triton.cdiv(source.shape[1], config["BLOCK_V"])
         common_product_kernel[(blocks,)](
@@ -142,10 +145,10 @@ class CommonRows:
             out_ptr=out,
             out_rows_ptr=out_rows,
             live_ptr=self.live,
-            scale_ptr=scale,
-            tokens=grad.shape[0],
-            count=grad.shape[1],
-            start=start,
+            scale_ptr=slab.scale,
+            tokens=slab.tokens,
+            count=slab.rows,
+            start=slab.start,
             out_cols=out.shape[1],
             stride_gn=grad.stride(0),
             H=source.shape[1],

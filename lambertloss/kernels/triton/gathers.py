@@ -89,7 +89,9 @@ def sum_rows_kernel(
     rows that many entries share.
     """
     rows = tl.program_id(0) * BLOCK_R + tl.arange(0, BLOCK_R)
-    cols = tl.program_id(1) * BLOCK_H + tl.arange(0, BLOCK_H)
+    cols = tl.arange(0, BLOCK_H)
+    if H > BLOCK_H:  # otherwise the compiler can drop the work on padding
+        cols += tl.program_id(1) * BLOCK_H
     sums = tl.zeros((BLOCK_R, BLOCK_E, BLOCK_H), tl.float32)
     begins = tl.load(begins_ptr + rows, mask=rows < out_rows, other=0)
     lengths = (tl.load(ends_ptr + rows, mask=rows < out_rows, other=0) - begins).to(tl.int32)

@@ -1,6 +1,7 @@
 """The projection, fused with each tile's logsumexp, entropy and target logit; and their merging."""
 
 import torch
+import torch.nn.functional as F
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -131,6 +132,7 @@ def project_tokens(head: Head, parts: Tensor, gaps: Tensor | None = None, screen
     """The `stats` of some tidied tokens. With a `screen`, the head holds its 8-bit operands."""
     (tokens, _), vocab, tile = head.hidden.shape, len(head.weight), tile_rows(head)
     width = vocab if is_ready(head) else SLAB
+    whole_tiles = (0, -vocab % tile)  # so that the kernel needs no mask
     for start in range(0, vocab, width):
         slab = slab_of(head, slice(start, start + width))
         arguments = matmul_arguments("projection", slab, slice(None), start)
@@ -139,8 +141,8 @@ def project_tokens(head: Head, parts: Tensor, gaps: Tensor | None = None, screen
             gaps_ptr=None if gaps is None else gaps[start // tile :],
             hidden_steps_ptr=screen and screen.hidden.steps,
             hidden_shifts_ptr=screen and screen.hidden.shifts,
-            weight_steps_ptr=screen and screen.weight.steps,
-            weight_shifts_ptr=screen and screen.weight.shifts,
+            weight_steps_ptr=screen and F.pad(screen.weight.steps, whole_tiles),
+            weight_shifts_ptr=screen and F.pad(screen.weight.shifts, whole_tiles),
             stride_part=parts.stride(0),
             stride_tile=parts.stride(1),
             **arguments,

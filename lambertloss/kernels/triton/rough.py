@@ -47,11 +47,10 @@ def roughen_kernel(
 def roughen(matrix: Tensor, mean: Tensor, factor: Tensor, other_mean: Tensor, is_weight: bool) -> Rough:
     count, width = len(matrix), aligned_width(matrix.shape[1])
     integers = matrix.new_empty((count, width), dtype=torch.int8)
-    # Whole tiles, so that the projection loads them with no mask.
-    steps, norms, shifts = mean.new_zeros((3, triton.cdiv(count, 256) * 256))
+    steps, norms, shifts = (mean.new_empty(count) for _ in range(3))
     by_column = F.pad(torch.stack([mean, factor, other_mean]), (0, width - matrix.shape[1]))
-    config = configs.WHOLE_ROWS | configs.COMPILER | ({"BLOCK_R": 256} if INTERPRETED else {})
-    config["BLOCK_H"] = min(config["BLOCK_H"], triton.next_power_of_2(width))
+    config = configs.ROUGHEN | configs.COMPILER | ({"BLOCK_R": 256} if INTERPRETED else {})
+    config["BLOCK_H"] = min(config["BLOCK_H"], max(64, width & -width))  # little padding
     step = count if is_aligned(matrix) else SLAB
     with on_device(matrix):
         for first in range(0, count, step):
@@ -70,4 +69,4 @@ def roughen(matrix: Tensor, mean: Tensor, factor: Tensor, other_mean: Tensor, is
                 H=width,
                 **config,
             )
-    return Rough(mean, factor, steps[:count], norms[:count], shifts[:count], integers)
+    return Rough(mean, factor, steps, norms, shifts, integers)

@@ -4,66 +4,83 @@ import triton
 import triton.language as tl
 
 from lambertloss.kernels import interface
-from lambertloss.kernels.triton.tiles import BITS, ONE, packed_logs
+from lambertloss.kernels.triton.tiles import LN_2, packed_logs
 
 ROW_ENTRIES = tl.constexpr(interface.ROW_ENTRIES)
 LEAST_ROW_MASS = tl.constexpr(interface.LEAST_ROW_MASS)
+BLOCK_N = tl.constexpr(32)  # tokens: one for each bit of a word
 
 
-# With `tile_rows` unknown to the compiler, it gives each thread one row and not a vector of eight.
-@triton.jit(do_not_specialize=["vocab", "slots", "stride_tile", "tile_rows", "chunks_before"])
+@triton.jit
+def _entries(gap_ptrs, token_ptrs):
+    """log2(q / eps), and p over q / eps. A token's two numbers are read as one, which halves the loads."""
+    both = tl.load(token_ptrs)
+    offsets, p_ratios = both.to(tl.int32), (both >> 32).to(tl.int32)
+    excess = tl.load(gap_ptrs).to(tl.float32) * (1 / LN_2) + offsets.to(tl.float32, bitcast=True)
+    return excess, p_ratios.to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _half_turns(chances):
+    """In fixed point, where 2^31 is 1. Adding 2 leaves that in the mantissa, with no slow conversion."""
+    return (chances + 2.0).to(tl.uint32, bitcast=True) << 9
+
+
+# With the alignment of the gaps unknown to the compiler, it gives each thread one row and not a vector of eight.
+@triton.jit(do_not_specialize=["gaps_ptr", "vocab", "slots", "stride_tile", "chunks_before"])
 def row_sampler_kernel(
-    gaps_ptr, offsets_ptr, p_ratios_ptr, log_shares_ptr, tokens_ptr, live_ptr, share_ptr, phases_ptr, masses_ptr,
-    expected_ptr, picks_ptr, logs_ptr, counts_ptr, vocab, slots, stride_tile, tile_rows, chunks_before,
-    BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr,
+    gaps_ptr, by_token_ptr, log_shares_ptr, tokens_ptr, live_ptr, share_ptr, phases_ptr, masses_ptr,
+    expected_ptr, picks_ptr, logs_ptr, counts_ptr, vocab, slots, stride_tile, chunks_before,
+    TILE: tl.constexpr, BLOCK_V: tl.constexpr,
 ):  # fmt: skip
-    """A gap plus its tile's offset is the logit less its token's threshold. The first `live` tokens count."""
+    """by_token[tiles, tokens] is as `_entries` reads it. The first `live` tokens count."""
     first = tl.program_id(0) * BLOCK_V
-    rows, lanes = first + tl.arange(0, BLOCK_V)[None, :], tl.arange(0, BLOCK_N)[:, None]
-    tile = (first // tile_rows).to(tl.int64)
-    gaps_ptr += tile * stride_tile * tile_rows + first % tile_rows
-    gap_offsets = lanes * tile_rows + tl.arange(0, BLOCK_V)[None, :]
-    offsets_ptr += tile * stride_tile
+    within, lanes = tl.arange(0, BLOCK_V)[None, :], tl.arange(0, BLOCK_N)[:, None]
+    rows, tile = first + within, (first // TILE).to(tl.int64)
+    gaps_ptr += tile * stride_tile * TILE + first % TILE + within
+    by_token_ptr += tile * stride_tile
     live = tl.load(live_ptr).to(tl.int32)
     mass = tl.load(masses_ptr + rows, mask=rows < vocab, other=0.0)
 
     # Only the first chunk is read twice, for the rows' mass. Later ones add to it as they go.
     is_first = chunks_before == 0
     for start in range(0, tl.where(is_first, live, 0), BLOCK_N):
-        excess = tl.load(gaps_ptr + start * tile_rows + gap_offsets).to(tl.float32) + tl.load(
-            offsets_ptr + start + lanes
-        )
-        mass += tl.sum(tl.exp(excess) * tl.load(p_ratios_ptr + start + lanes), 0, keep_dims=True)
+        excess, p_ratios = _entries(gaps_ptr + start * TILE + lanes * TILE, by_token_ptr + start + lanes)
+        mass += tl.sum(tl.exp2(excess) * p_ratios, 0, keep_dims=True)
 
     share = tl.load(share_ptr)
-    expected = tl.load(expected_ptr + rows, mask=rows < vocab, other=0.0)
+    expected = tl.load(expected_ptr + rows, mask=rows < vocab, other=float("inf"))
     phase = tl.load(phases_ptr + rows, mask=rows < vocab, other=0.0) + expected
-    phase = ((phase - tl.floor(phase)) * ONE).to(tl.int32)
-    line = rows.to(tl.int64) * slots
-    count = tl.load(counts_ptr + rows, mask=rows < vocab, other=slots)
+    phase = _half_turns(phase - tl.floor(phase))
+    count = tl.load(counts_ptr + rows, mask=rows < vocab, other=0)
     for start in range(0, live, BLOCK_N):
-        excess = tl.load(gaps_ptr + start * tile_rows + gap_offsets).to(tl.float32) + tl.load(
-            offsets_ptr + start + lanes
-        )
-        chances = tl.exp(excess)
-        p = chances * tl.load(p_ratios_ptr + start + lanes)
+        so_far = tl.where(is_first, share, share * (chunks_before + start / live) / (chunks_before + 1))
+        quota = ROW_ENTRIES * so_far / tl.maximum(mass, LEAST_ROW_MASS)
+        excess, p_ratios = _entries(gaps_ptr + start * TILE + lanes * TILE, by_token_ptr + start + lanes)
+        large = tl.exp2(excess)
+        p = large * p_ratios
         mass += tl.where(is_first, 0.0, tl.sum(p, 0, keep_dims=True))
-        so_far = tl.where(is_first, share, share * (chunks_before + (start + BLOCK_N) / live) / (chunks_before + 1))
-        chances = tl.minimum(chances + p * (ROW_ENTRIES * so_far / tl.maximum(mass, LEAST_ROW_MASS)), 1.0)
+        chances = tl.minimum(large + quota * p, 1.0)
+        expected += tl.sum(chances, 0, keep_dims=True)
 
-        steps = (chances * ONE).to(tl.int32)
-        reaches = phase + tl.cumsum(steps, 0)
-        places = (reaches >> BITS) + (count - 1)
-        kept = (reaches & (ONE - 1) < steps) & (places.to(tl.uint32) < slots)
-        log_q = excess + tl.load(log_shares_ptr + start + lanes)
-        tl.store(picks_ptr + line + places, tl.load(tokens_ptr + start + lanes), mask=kept)
-        tl.store(logs_ptr + line + places, packed_logs(log_q, log_q - tl.log(chances)), mask=kept)
+        # The running sum's top bit flips at each whole number. One word notes the tokens at which it did.
+        steps = _half_turns(chances)
+        top_bits = tl.sum((phase + tl.cumsum(steps, 0)) >> 31 << lanes.to(tl.uint32), 0, keep_dims=True)
+        kept = tl.where(expected <= slots, top_bits ^ (top_bits << 1 | phase >> 31), 0)  # or else the row is common
+        phase += tl.sum(steps, 0, keep_dims=True)
 
-        total = tl.sum(steps, 0, keep_dims=True)
-        expected += total * (1 / ONE)
-        count += (phase + total) >> BITS
-        phase = (phase + total) & (ONE - 1)
-    tl.debug_barrier()
+        while tl.max(kept) != 0:
+            lowest = kept & (~kept + 1)
+            writes = (lowest != 0) & (count < slots)
+            token = start + tl.maximum((lowest.to(tl.float32).to(tl.int32, bitcast=True) >> 23) - 127, 0)
+            own_excess, p_ratio = _entries(gaps_ptr + token * TILE, by_token_ptr + token)
+            log_q = own_excess * LN_2 + tl.load(log_shares_ptr + token)
+            log_chance = tl.minimum(own_excess + tl.log2(1 + quota * p_ratio), 0.0) * LN_2
+            slot = rows.to(tl.int64) * slots + count
+            tl.store(picks_ptr + slot, tl.load(tokens_ptr + token), mask=writes)
+            tl.store(logs_ptr + slot, packed_logs(log_q, log_q - log_chance), mask=writes)
+            count += writes.to(tl.int32)
+            kept ^= lowest
     tl.store(masses_ptr + rows, mass, mask=rows < vocab)
     tl.store(expected_ptr + rows, expected, mask=rows < vocab)
-    tl.store(counts_ptr + rows, tl.minimum(tl.maximum(count, 0), slots), mask=rows < vocab)
+    tl.store(counts_ptr + rows, count, mask=rows < vocab)

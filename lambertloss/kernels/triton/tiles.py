@@ -1,6 +1,7 @@
 """The tile of logits that the forward and backward kernels both start from."""
 
 import contextlib
+import math
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from lambertloss.kernels.triton.alignment import aligned, is_aligned
 LOWEST_LOGIT = tl.constexpr(interface.LOWEST_LOGIT)
 EXP_FLOOR = tl.constexpr(interface.EXP_FLOOR)
 LOG_UNIT = tl.constexpr(interface.LOG_UNIT)
+LN_2 = tl.constexpr(math.log(2))
 ROUNDER = tl.constexpr(12582912.0)  # adding 1.5 * 2^23 leaves the nearest integer in the low bits
 BITS, ONE = tl.constexpr(22), tl.constexpr(1 << 22)  # chances are summed in fixed point, where a scan is exact
 INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
