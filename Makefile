@@ -5,7 +5,7 @@ INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard csrc/*)
 
-.PHONY: demo test test-slow test-vllm test-verl test-a2po lint bench
+.PHONY: demo test test-slow test-ptx test-ptx-quick test-vllm test-verl test-a2po lint bench
 
 demo: .venv/.train
 	$(BIN)/lambertloss demo
@@ -16,6 +16,22 @@ test: .venv/.dev
 # Cross-compilation, AddressSanitizer, torch.compile, installs and a pretrained model.
 test-slow: .venv/.dev .venv/triton-3.4
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# The Triton tests again, compiled for A100 and H100 and run on the emulator.
+PYTEST_PTX := PYTHONPATH=tests $(BIN)/pytest -n 2 --dist worksteal -p ptxsim.plugin -k triton
+PTX_TESTS := tests/test_logprobs.py tests/test_losses.py tests/test_token_sets.py tests/kernels
+
+test-ptx: test-ptx-quick
+	$(PYTEST_PTX) --ptx-capability 80 -m "not slow" $(PTX_TESTS)
+	$(PYTEST_PTX) --ptx-capability 90 -m "not slow" $(PTX_TESTS)
+	$(PYTEST_PTX) --ptx-capability 80 -m slow tests/ptx
+	$(PYTEST_PTX) --ptx-capability 90 -m slow tests/ptx
+
+# The emulator's own calibration, every kernel, and a pretrained model's step.
+test-ptx-quick: .venv/.dev
+	TRITON_INTERPRET=0 $(BIN)/pytest -n 2 --dist worksteal --confcutdir tests/ptxsim tests/ptxsim/tests
+	$(PYTEST_PTX) --ptx-capability 80 -m "not slow" tests/ptx
+	$(PYTEST_PTX) --ptx-capability 90 -m "not slow" tests/ptx
 
 test-vllm: .venv-vllm/.ready
 	.venv-vllm/bin/pytest -n 2 --dist worksteal tests/hosts/test_vllm.py

@@ -26,24 +26,23 @@ from lambertloss.tools.check import device_name
 SHAPES = ((2048, 1024), (1024, 4096))  # tokens, and the hidden sizes of Qwen3-0.6B and Qwen3-8B
 EVERYONE = (*OURS, *PEERS)
 SWEEP_SHAPES = [(tokens, size) for size in (1024, 4096)[: 1 + (DEVICE == "cuda")] for tokens in (512, 4096, 16_384)]
+PEAKED = [Case("peaked", "peaked", *shape) for shape in SHAPES]
+REAL = [Case("real", "SmolLM2", 2048, 576, vocab=49_152), Case("real", "GPT-2", 2048, 768, vocab=50_257)]
+HELD_BACK = ("both-auto", "auto", "exact", "torch.compile")
 SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
-    "peaked": ([Case("peaked", "peaked", *shape) for shape in SHAPES], ("torch.mm", *EVERYONE)),
+    "peaked": (PEAKED, ("torch.mm", *EVERYONE)),
     "flat": ([Case("flat", "flat", *shape) for shape in SHAPES], EVERYONE),
-    "real": ([Case("real", "real", 1024, 576, vocab=49_152)], EVERYONE),
+    "real": (REAL, EVERYONE),
     "float32": ([Case("float32", "peaked", *SHAPES[0], "float32")], EVERYONE),  # everyone at one dtype
-    "avx2": ([Case("avx2", "peaked", *shape) for shape in SHAPES], (*OURS, *MEMORY_SAVING)),
+    "avx2": ([case._replace(suite="avx2") for case in PEAKED + REAL], HELD_BACK),
+    "avx512": ([case._replace(suite="avx512") for case in PEAKED + REAL], HELD_BACK),
     "sweep": ([Case("sweep", "peaked", *shape) for shape in SWEEP_SHAPES], EVERYONE),
-    # For memory alone. Scratch is sized by the slab, so four slabs of vocabulary show it as well as eighty.
-    "tenfold": ([Case("tenfold", "peaked", 10 * tokens, size, vocab=7680) for tokens, size in SHAPES], OURS),
+    "tenfold": ([Case("tenfold", "peaked", tokens, 1024) for tokens in (2048, 20_480)], OURS),
     "step": ([], ()),
 }
 CLOSE = 1.25  # a peer that takes more than this times the fastest of its kind has had its last turn
-AVX2 = {
-    "LAMBERTLOSS_CPU_ISA": "avx2",
-    "ATEN_CPU_CAPABILITY": "avx2",
-    "ONEDNN_MAX_CPU_ISA": "AVX2",
-    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
-}
+CAP_NAMES = ("LAMBERTLOSS_CPU_ISA", "ATEN_CPU_CAPABILITY", "ONEDNN_MAX_CPU_ISA", "MKL_ENABLE_INSTRUCTIONS")
+CAPS = {"avx2": ("avx2", "avx2", "AVX2", "AVX2"), "avx512": ("avx512", "avx512", "AVX512_CORE", "AVX512")}
 
 
 def machine() -> dict[str, Any]:
@@ -80,7 +79,7 @@ def run_alone(case: Case, name: str, upcast: bool, file: Path, limit: float) -> 
     if DEVICE == "cpu" and logits > 0.8 * psutil.virtual_memory().available:
         return {"failed": f"its logits need about {logits / 2**30:.0f} GiB"}
     command = [sys.executable, "-m", "benchmarks.measure", name, str(file), *["--upcast"] * upcast]
-    environment = os.environ | (AVX2 if case.suite == "avx2" else {})
+    environment = os.environ | dict(zip(CAP_NAMES, CAPS.get(case.suite, ()), strict=False))
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=limit, env=environment, check=False)
     except subprocess.TimeoutExpired:
@@ -104,14 +103,14 @@ def still_close(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def run_case(case: Case, names: list[str], prefer_float32: bool, options: argparse.Namespace) -> list[dict[str, Any]]:
-    upcast = (prefer_float32 or case.suite == "avx2") and case.dtype == "bfloat16"
+    upcast = (prefer_float32 or case.suite in CAPS) and case.dtype == "bfloat16"
     entries = [(name, upcast and name not in OURS) for name in names]
     if upcast and case.suite in ("peaked", "real"):  # the unit of cost and the yardstick of error, as they come
         entries += [(name, False) for name in names if name in ("torch.mm", "eager")]
     rows = [{**case._asdict(), "name": name, "upcast": cast, "runs": []} for name, cast in entries]
     with tempfile.TemporaryDirectory() as folder:
         inputs, file = make_inputs(case), Path(folder, "inputs.pt")
-        torch.save((inputs, float64_truth(*inputs) if case.suite in ("peaked", "flat", "real") else None), file)
+        torch.save((inputs, float64_truth(*inputs) if case.suite in ("peaked", "flat", "real", *CAPS) else None), file)
         del inputs
         for turn in range(options.rounds):
             for row in still_close(rows) if turn else rows:
@@ -133,8 +132,8 @@ def main() -> None:
     file = options.output_dir / f"{processor_kind()}.json"
     results: dict[str, Any] = json.loads(file.read_text()) if file.exists() else {"format": 1, "suites": {}}
     for suite in options.suites:
-        if suite == "avx2" and (DEVICE != "cpu" or "avx2" not in native.instruction_sets()):
-            print("avx2: left out, as it needs an x86 CPU run", file=sys.stderr)
+        if suite in CAPS and (DEVICE != "cpu" or suite not in native.instruction_sets()):
+            print(f"{suite}: left out, as it needs a run on a CPU that has those instructions", file=sys.stderr)
             continue
         cases, names = SUITES[suite]
         chosen, prefer_float32 = [name for name in names if name in (options.only or names)], float32_is_faster()

@@ -14,8 +14,8 @@ from lambertloss.tools.timing import eager_logprobs
 Logprobs = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-def _ours(gradient: str) -> Logprobs:
-    return lambda *head: ll.token_logprobs(*head, gradient=gradient).logprobs
+def _ours(gradient: str, logits: str = "exact") -> Logprobs:
+    return lambda *head: ll.token_logprobs(*head, gradient=gradient, logits=logits).logprobs
 
 
 def _linear_cross_entropy() -> Logprobs:
@@ -62,11 +62,12 @@ def _verl() -> Logprobs:
     return lambda *head: linear_cross_entropy(*head, 1.0, "none")[0]
 
 
-OURS = ("auto", "sampled", "exact")
+OURS = ("both-auto", "auto", "sampled", "exact")  # the first has `logits` on auto too; the rest name a `gradient`
 MEMORY_SAVING = ("linear_cross_entropy", "liger", "trl", "cut_cross_entropy", "verl")
 PEERS = ("eager", "torch.compile", *MEMORY_SAVING)
 CONTENDERS: dict[str, Callable[[], Logprobs]] = {
-    **{mode: partial(_ours, mode) for mode in OURS},
+    "both-auto": partial(_ours, gradient="auto", logits="auto"),
+    **{mode: partial(_ours, gradient=mode) for mode in OURS[1:]},
     "eager": lambda: eager_logprobs,
     "torch.compile": lambda: torch.compile(eager_logprobs, fullgraph=True),
     "linear_cross_entropy": _linear_cross_entropy,

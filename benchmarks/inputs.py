@@ -5,17 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from benchmarks.support.smollm2 import sampled_head
+from benchmarks.support import gpt2, smollm2
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 QWEN3_VOCAB = 151_936
 SPREADS = {"peaked": 8.0, "flat": 1.0}  # the logits' standard deviation
+REAL_HEADS = {"SmolLM2": smollm2.read_text_head, "GPT-2": gpt2.read_text_head}
 CHECKED_TOKENS, CHECKED_VOCAB = 256, 16_384  # errors are taken on these first rows of dH and dW
 
 
 class Case(NamedTuple):
     suite: str
-    logits: str  # "peaked", "flat" or "real"
+    logits: str  # a key of SPREADS or of REAL_HEADS
     tokens: int
     hidden_size: int
     dtype: str = "bfloat16"
@@ -36,9 +37,8 @@ def synthetic_head(tokens: int, hidden_size: int, vocab: int, spread: float, dty
 def make_inputs(case: Case) -> list[Tensor]:
     """Hidden states, weight, targets, and a different upstream gradient for each token."""
     dtype = getattr(torch, case.dtype)
-    if case.logits == "real":
-        hidden, weight, targets = sampled_head()
-        hidden, targets = hidden[: case.tokens].clone(), targets[: case.tokens]
+    if case.logits in REAL_HEADS:
+        (hidden,), weight, (targets,) = REAL_HEADS[case.logits](steps=1, tokens=case.tokens, length=256)
     else:
         hidden, weight, targets = synthetic_head(case.tokens, case.hidden_size, case.vocab, SPREADS[case.logits], dtype)
     upstream = torch.randn(len(targets), generator=torch.Generator().manual_seed(1))

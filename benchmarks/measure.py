@@ -40,33 +40,49 @@ def measure(name: str, upcast: bool, inputs: list[Tensor], truth: list[Tensor] |
         return {"seconds": bare_matmul(*((hidden.float(), weight.float()) if upcast else (hidden, weight)))}
     function = CONTENDERS[name]()
 
-    def call(hidden: Tensor, weight: Tensor, rows: slice) -> tuple[list[Tensor], float, float, int]:
-        leaves = [hidden[rows].detach().requires_grad_(), weight.detach().requires_grad_()]
-        ids, before = targets[rows], reset_peak_memory(hidden.device)
-        start = now()
-        arguments = [leaf.float() if upcast else leaf for leaf in leaves] + [ids]
+    def forward(hidden: Tensor, weight: Tensor, ids: Tensor) -> Tensor:
+        if upcast:
+            hidden, weight = hidden.float(), weight.float()
         if name == "torch.compile" and DEVICE == "cpu":
-            for tensor in (arguments[0], ids):
-                torch._dynamo.mark_dynamic(tensor, 0, hint_override=len(hidden))
-        logprobs = function(*arguments)
+            for tensor in (hidden, ids):
+                torch._dynamo.mark_dynamic(tensor, 0, hint_override=len(targets))
+        return function(hidden, weight, ids)
+
+    def train(weight: Tensor, rows: slice) -> tuple[list[Tensor], float, float, int]:
+        leaves = [hidden[rows].detach().requires_grad_(), weight.detach().requires_grad_()]
+        before = reset_peak_memory(hidden.device)
+        start = now()
+        logprobs = forward(leaves[0], leaves[1], targets[rows])
         middle, forward_peak = now(), peak_memory(hidden.device)
         grads = torch.autograd.grad(logprobs, leaves, upstream[rows].to(logprobs.dtype))
         end, peak = now(), peak_memory(hidden.device) - sum(grad.nbytes for grad in grads)
         return [logprobs.detach(), *grads], middle - start, end - start, max(forward_peak, peak) - before
 
+    @torch.no_grad()
+    def score(weight: Tensor, rows: slice) -> float:
+        reset_peak_memory(hidden.device)  # which hands freed memory back, as it does before a training call
+        start = now()
+        forward(hidden[rows].detach(), weight.detach(), targets[rows])
+        return now() - start
+
     # On a CPU a whole call takes many seconds, and a few tokens are enough to compile and load everything.
-    if DEVICE == "cuda":
-        call(hidden, weight, slice(None))
-    else:
-        call(hidden, weight if name == "torch.compile" else weight[: int(targets[:4].max()) + 1], slice(4))
+    for warm_up in (train, score):
+        if DEVICE == "cuda":
+            warm_up(weight, slice(None))
+        else:
+            warm_up(weight if name == "torch.compile" else weight[: int(targets[:4].max()) + 1], slice(4))
     runs: list[list[float]] = []
+    scoring: list[float] = []
     with torch.compiler.set_stance("fail_on_recompile"):
         while sum(run[1] for run in runs) < ENOUGH_SECONDS:
             outputs = None
-            outputs, *figures = call(hidden, weight, slice(None))
+            outputs, *figures = train(weight, slice(None))
             runs.append(figures)
-    forward, seconds, memory = map(statistics.median, zip(*runs, strict=True))
-    result = {"forward_seconds": forward, "seconds": seconds, "extra_mib": memory / 2**20}
+        while sum(scoring) < ENOUGH_SECONDS / 2:
+            scoring.append(score(weight, slice(None)))
+    forward_seconds, seconds, memory = map(statistics.median, zip(*runs, strict=True))
+    result = {"forward_seconds": forward_seconds, "seconds": seconds, "extra_mib": memory / 2**20}
+    result["scoring_seconds"] = statistics.median(scoring)
     if truth is not None and outputs is not None:
         result["logprob_error"] = (outputs[0].cpu() - truth[0]).square().mean().sqrt().item()
         result["dh_error"] = relative_error(outputs[1][:CHECKED_TOKENS].cpu(), truth[1])

@@ -11,6 +11,7 @@ from benchmarks.contenders import MEMORY_SAVING, OURS, PEERS
 COLUMNS = {
     "forward_seconds": ("forward s", ".3g"),
     "seconds": ("total s", ".3g"),
+    "scoring_seconds": ("no_grad s", ".3g"),
     "extra_mib": ("extra MiB", ",.0f"),
     "logprob_error": ("logprob error", ".0e"),
     "dh_error": ("dH error", ".2%"),
@@ -20,7 +21,9 @@ Row = dict[str, Any]
 
 
 def best_run(row: Row) -> Row:
-    return min(row["runs"], key=lambda run: run.get("seconds", float("inf")))
+    best = min(row["runs"], key=lambda run: run.get("seconds", float("inf")))
+    scoring = [run["scoring_seconds"] for run in row["runs"] if "scoring_seconds" in run]
+    return best | {"scoring_seconds": min(scoring)} if scoring else best
 
 
 def _cases(results: dict[str, Any], suite: str) -> list[list[Row]]:
@@ -46,6 +49,9 @@ def _ratios(rows: list[Row]) -> list[str]:
             ):
                 ratio = peer["seconds"] / ours["seconds"]
                 lines.append(f"- {ours['name']}: {ratio:.2f} times the speed of the fastest {kind} ({_label(peer)})")
+        for peer in (row for row in timed if row["name"] == "torch.compile" and "scoring_seconds" in row):
+            ratio = peer["scoring_seconds"] / ours["scoring_seconds"]
+            lines.append(f"- {ours['name']}: {ratio:.2f} times the speed of {_label(peer)} with no gradient")
         for unit in (row for row in timed if row["name"] == "torch.mm"):
             total, forward = (ours[key] / unit["seconds"] for key in ("seconds", "forward_seconds"))
             lines.append(f"- {ours['name']}: {total:.2f} units of {_label(unit)}; forward alone {forward:.2f}")
@@ -57,7 +63,7 @@ def tables(results: dict[str, Any]) -> str:
     for suite, content in results["suites"].items():
         for rows in _cases(results, suite):
             keys = [key for key in COLUMNS if any(key in row for row in rows)]
-            title = "{suite}: N={tokens}, H={hidden_size}, V={vocab}, {dtype}".format(**rows[0])
+            title = "{suite}, {logits}: N={tokens}, H={hidden_size}, V={vocab}, {dtype}".format(**rows[0])
             lines += ["", f"### {title} ({content['machine']['device']})", ""]
             lines += ["| | " + " | ".join(COLUMNS[key][0] for key in keys) + " |", "|---" * (len(keys) + 1) + "|"]
             for row in rows:

@@ -1,103 +1,71 @@
-"""A model, not a measurement: the least time an H100 SXM could take. `python -m benchmarks.roofline`
+"""A model, not a measurement: the least time that an H100 SXM could take. `python -m benchmarks.roofline`
 
-Each stage takes as long as its tensor-core work, its HBM traffic or its other instructions, whichever binds. A matmul's
-epilogue is added to it, since at 128 x 256 no second program is there to overlap with. L2 is taken to be free.
+Each compiled kernel runs on the emulator for a part of the real work, and its counts are scaled to the whole. A kernel
+then takes as long as the slowest of: issuing its instructions, its loads and stores at the rate of L2, reading its
+operands once from HBM, and its longest program. A matmul takes its tensor-core time plus its epilogue's instructions.
 """
 
-import functools
-import math
+import argparse
 from typing import NamedTuple
 
-import torch
+from benchmarks.h100 import executed, on_meta
+from benchmarks.h100.executed import Counts, Shape
 
-from lambertloss.kernels import sampling
-from lambertloss.kernels.interface import COLUMN_SLOTS
-from lambertloss.kernels.triton import configs, projection
-
-TENSOR_FLOPS, HBM_BYTES = 989e12, 3.35e12  # a second: dense bfloat16, from the data sheet
-ISSUES = 132 * 4 * 1.83e9  # warp instructions a second: four schedulers an SM, at the clock that gives those FLOPs
-H, V, CAPACITY = 4096, 151_936, 2048
-
-# Warp instructions, counted between the branches of the default kernels' sm_90 machine code (nvdisasm; Triton 3.9).
-EPILOGUE, STORING_EPILOGUE, GRADIENT_EPILOGUE = (8 * count / (128 * 256) for count in (2900, 3220, 2780))  # a logit
-SKIPPED_TILE, SCANNED_TILE, THINNED_BLOCK, SAMPLER_SET_UP = 50, 444, 616, 300
-COLUMN_BLOCK, COLUMN_INSERTION = 314, 395  # for 64 tokens by 8 rows of the head
-HIDDEN_STEP, HIDDEN_SET_UP = 4 * 170, 4 * 230  # for 32 entries by 128 columns
-WEIGHT_STEP, WEIGHT_SET_UP = 2 * 334, 2 * 266  # for 4 entries by 1,024 columns
+TENSOR_FLOPS, HBM_BYTES, L2_BYTES = 989e12, 3.35e12, 5.5e12  # a second. The first is dense bfloat16, half of int8
+CLOCK = 1.83e9  # that gives those FLOPs. A warp issues one instruction a cycle at most, and an SM four
+ISSUES = 132 * 4 * CLOCK
+MODES = {"exact": ("exact", "exact"), "sampled": ("sampled", "exact"), "sampled, screened": ("sampled", "screened")}
 
 
-class Stage(NamedTuple):
-    flops: float = 0
-    traffic: float = 0
-    instructions: float = 0
-
-    @property
-    def seconds(self) -> float:
-        return max(self.flops / TENSOR_FLOPS + self.instructions / ISSUES, self.traffic / HBM_BYTES)
+class Bound(NamedTuple):
+    seconds: float
+    cause: str
 
 
-@functools.cache
-def insertions(tokens: int) -> float:
-    """Rounds of the column sampler's inner loop: in each block, the most that any of 8 rows takes in."""
-    torch.manual_seed(0)
-    chances = COLUMN_SLOTS / torch.arange(2.0, tokens // 64 + 1)
-    return COLUMN_SLOTS + torch.poisson(chances.expand(100, 8, -1)).amax(1).sum(1).mean().item()
+def bound(counts: Counts, launches: on_meta.Launches) -> Bound:
+    issuing = counts.instructions / ISSUES
+    if counts.flops:  # at 128 x 256 no second program is there to overlap with the epilogue
+        seconds = {"tensor cores": counts.flops / TENSOR_FLOPS + issuing}
+    else:
+        seconds = {"instructions": issuing, "L2": (counts.bytes_read + counts.bytes_written) / L2_BYTES}
+        first_reads = min(counts.bytes_read, counts.distinct_bytes, launches.operand_bytes)
+        seconds["HBM"] = (first_reads + counts.bytes_written) / HBM_BYTES
+    seconds["longest program"] = launches.count * counts.longest_cycles / CLOCK
+    cause = max(seconds, key=seconds.__getitem__)
+    return Bound(seconds[cause], cause)
 
 
-def stages(mode: str, n: int, entries: float = 180, cached: bool = True) -> list[Stage]:
-    """`cached`: a row that many entries gather is read from HBM once."""
-    unit, hidden, weight, logits = 2.0 * n * H * V, 2.0 * n * H, 2.0 * V * H, 1.0 * n * V
-    forward = weight * n / (128 * configs.TOKEN_BLOCKS_PER_GROUP) + hidden
-    if mode == "eager":
-        # Rounded logits, their float32 copy and log-softmax, and the same three for the gradient.
-        return [Stage(unit, hidden + weight + 2 * logits)] * 3 + [Stage(0, (6 + 8 + 4 + 12 + 6) * logits)]
-    if mode == "exact":
-        width = configs.SLAB_BYTES // (4 * H)
-        slabs, chunks = V / width, math.ceil(2 * n * width / configs.SLAB_BYTES)
-        operands = chunks * weight + 2 * logits + slabs * hidden
-        return [
-            Stage(unit, forward, EPILOGUE * logits),
-            Stage(unit, operands, GRADIENT_EPILOGUE * logits),
-            Stage(unit, operands + 3 * slabs * hidden),
-            Stage(unit, operands + 3 * chunks * weight),
-            Stage(0, 3 * weight),  # rounding dW
-        ]
-    slabs, surveyed, kept = V / projection.SLAB, sampling.SURVEYED_TOKENS / V, n * entries
-    scanned = min(V / 256, 1.5 * entries)  # some of what is kept on the way is thinned out later
-    thinning = slabs * (SAMPLER_SET_UP + THINNED_BLOCK * math.ceil(entries / 256))
-    by_row = kept + COLUMN_SLOTS * V  # at most: an entry counts in one sample only
-    return [
-        Stage(surveyed * unit, surveyed * forward, surveyed * EPILOGUE * logits),
-        Stage(unit, forward + 4 * logits, STORING_EPILOGUE * logits),
-        Stage(
-            0, 1024 * n * scanned + 16 * kept * slabs, n * (SKIPPED_TILE * V / 256 + SCANNED_TILE * scanned + thinning)
-        ),
-        Stage(0, 4 * logits, V / 8 * (COLUMN_BLOCK * n / 64 + COLUMN_INSERTION * insertions(n))),
-        Stage(0, n * (CAPACITY + 1) * (16 + 4 * 24 + 100)),  # listing, sorting and placing every slot
-        Stage(
-            traffic=weight + hidden + kept * (8 * H / 128 + (0 if cached else 2 * H)),
-            instructions=n * H / 128 * (HIDDEN_SET_UP + HIDDEN_STEP * math.ceil(entries / 32)),
-        ),
-        Stage(
-            traffic=weight + hidden + by_row * (8 * H / 1024 + (0 if cached else 2 * H)),
-            instructions=H / 1024 * (WEIGHT_SET_UP * V + WEIGHT_STEP * by_row) / 4,
-        ),
-    ]
+def stages(counted: dict[str, Counts], call: on_meta.Call) -> dict[str, Bound]:
+    bounds = {name: bound(counts, call.launches[name]) for name, counts in counted.items()}
+    if call.blas_flops:
+        bounds["BLAS"] = Bound(call.blas_flops / TENSOR_FLOPS, "tensor cores")
+    return bounds | {"torch's own operators": Bound(call.torch_bytes / HBM_BYTES, "HBM")}
 
 
 def main() -> None:
-    rows = {
-        "eager": functools.partial(stages, "eager"),
-        "exact": functools.partial(stages, "exact"),
-        "auto, 180 entries a token, gathers hit L2": functools.partial(stages, "sampled"),
-        "auto, 180 entries, every gather from HBM": functools.partial(stages, "sampled", cached=False),
-    }
-    print("| mode | HBM GB | ms | matmuls | matmuls at 131,072 tokens |\n|---|---|---|---|---|")
-    for label, model in rows.items():
-        seconds = {n: sum(stage.seconds for stage in model(n)) for n in (16_384, 131_072)}
-        matmuls = " | ".join(f"{value / Stage(2 * n * H * V).seconds:.2f}" for n, value in seconds.items())
-        traffic = sum(stage.traffic for stage in model(16_384))
-        print(f"| {label} | {traffic / 1e9:.0f} | {seconds[16_384] * 1e3:.0f} | {matmuls} |")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.roofline", description=__doc__)
+    parser.add_argument("--shape", type=int, nargs=3, default=(16_384, 4096, 151_936), metavar=("N", "H", "V"))
+    shape = Shape(*parser.parse_args().shape)
+    unit = 2 * shape.tokens * shape.hidden_size * shape.vocab / TENSOR_FLOPS
+    workload = executed.Workload(shape)
+    print(f"Modelled, not measured. One matmul takes {unit * 1e3:.1f} ms. {workload}")
+    summary = {}
+    for name, (gradient, logits) in MODES.items():
+        call = on_meta.trace(shape, gradient, logits)
+        bounds = stages(workload.count(gradient, logits), call)
+        print(f"\n| {name} | matmuls | bound by |\n|---|---|---|")
+        for stage, (seconds, cause) in bounds.items():
+            print(f"| {stage} | {seconds / unit:.3f} | {cause} |", flush=True)
+        total = sum(stage.seconds for stage in bounds.values())
+        summary[name] = [
+            f"{total * 1e3:.0f}",
+            f"{total / unit:.2f}",
+            f"{call.extra_bytes / 2**20:,.0f}",
+            str(call.count),
+        ]
+    print("\n| mode | ms | matmuls | extra MiB | launches |\n|---|---|---|---|---|")
+    for name, cells in summary.items():
+        print(f"| {name} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,7 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 if not torch.cuda.is_available():
-    os.environ["TRITON_INTERPRET"] = "1"
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 os.environ["HF_HUB_OFFLINE"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -48,6 +50,17 @@ def smollm2():
     from benchmarks.support.smollm2 import model_folder
 
     return model_folder()
+
+
+@pytest.fixture(scope="session")
+def distilgpt2():
+    """Its folder. This is the one download: tests themselves run offline."""
+    files = ["*.json", "merges.txt", "model.safetensors"]
+    script = (
+        f"import huggingface_hub as hub; print(hub.snapshot_download('distilbert/distilgpt2', allow_patterns={files}))"
+    )
+    online = {name: value for name, value in os.environ.items() if name != "HF_HUB_OFFLINE"}
+    return subprocess.check_output([sys.executable, "-c", script], env=online, text=True).strip()
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import lambertloss as ll
-from lambertloss.kernels import chunked
+from lambertloss.kernels import chunked, gather_ops
 
 
 def random_sets(shape, size, vocab):
@@ -93,3 +93,19 @@ def test_both_compile_into_one_graph():
     leaves, ids = [part.requires_grad_() for part in random_head((7,), 8, 30)[:2]], random_sets((7,), 4, 30)
     grads = [torch.autograd.grad(f(*leaves, ids), leaves) for f in (loss, torch.compile(loss, fullgraph=True))]
     assert max(map(relative_error, *grads)) < 1e-5
+
+
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+def test_rows_that_are_in_many_supports_get_their_whole_gradient(backend, monkeypatch):
+    monkeypatch.setattr(gather_ops, "PIECE", 4)
+    hidden, weight, _ = random_head((31,), 20, 9)
+    ids = random_sets((31,), 5, 9)
+    compare(
+        ll.support_logprobs,
+        within_support,
+        (hidden, weight, torch.randn(9)),
+        (ids[:, 2], ids),
+        {},
+        {"backend": backend},
+        2e-5,
+    )

@@ -26,7 +26,7 @@ COSTS = {
     "vectors": Costs(token_entry=16, row_entry=3, rough_logit=0.6, correction=12, rounding=24),
     "avx512bf16": Costs(token_entry=16, row_entry=3, rough_logit=0.6, correction=24, rounding=48),
     "amx": Costs(token_entry=32, row_entry=6, rough_logit=0.6, correction=100, rounding=200),
-    "gpu": Costs(token_entry=64, row_entry=48, rough_logit=0.55, correction=180, rounding=400),
+    "gpu": Costs(token_entry=100, row_entry=48, rough_logit=0.57, correction=250, rounding=1200),
     "no 8-bit matmul": Costs(token_entry=16, row_entry=3, rough_logit=math.inf, correction=0, rounding=0),
     "torch": Costs(token_entry=64, row_entry=16, rough_logit=math.inf, correction=0, rounding=0),
 }

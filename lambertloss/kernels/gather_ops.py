@@ -3,11 +3,14 @@
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lambertloss.kernels import load_backend, without_autocast
 from lambertloss.kernels.interface import Terms
 from lambertloss.kernels.ops import MAY_WAIT
+
+PIECE = 256  # terms
 
 
 def _picks(ids: Tensor, weight: Tensor) -> Tensor:
@@ -44,12 +47,41 @@ def _hidden_gradient(hidden: Tensor, weight: Tensor, ids: Tensor, grad: Tensor, 
     return _sums(hidden, weight, terms, backend)
 
 
+def _by_row(rows: Tensor, tokens: Tensor, factors: Tensor, vocab: int) -> tuple[Tensor, Terms]:
+    """Sorted, so that it repeats bit for bit. Padding sorts to the end, and is in no row's list."""
+    rows, order = rows.sort(stable=True)
+    starts = torch.searchsorted(rows, torch.arange(vocab + 1, dtype=torch.int32, device=rows.device))
+    return rows, Terms(tokens[order], factors[order], starts[:-1], starts[1:])
+
+
+def _shortened(rows: Tensor, terms: Terms, hidden: Tensor, backend: str) -> tuple[Terms, Tensor]:
+    """The same sums, and their new source. Each whole piece of one row's list is summed first, and becomes one term.
+
+    A GPU walks a list in one program, and a frequent word is in every token's support.
+    """
+    vocab, begins = len(terms.begins), torch.arange(len(rows) // PIECE, device=rows.device) * PIECE
+    is_whole = (rows[begins] == rows[begins + PIECE - 1]) & (rows[begins] < vocab)
+    source = hidden.new_empty((len(hidden) + len(begins), hidden.shape[1]), dtype=torch.float32)
+    source[: len(hidden)] = hidden
+    pieces = terms._replace(begins=begins, ends=begins + PIECE * is_whole)
+    load_backend(backend).sum_rows(source[len(hidden) :], hidden, pieces)
+
+    is_summed = F.pad(is_whole.repeat_interleave(PIECE), (0, len(rows) % PIECE))
+    _, shorter = _by_row(
+        rows=torch.cat([torch.where(is_summed, vocab, rows), torch.where(is_whole, rows[begins], vocab)]),
+        tokens=torch.cat([terms.picks, (len(hidden) + begins // PIECE).int()]),
+        factors=F.pad(terms.factors, (0, len(begins)), value=1),
+        vocab=vocab,
+    )
+    return shorter, source
+
+
 @torch.library.custom_op("lambertloss::picked_weight_gradient", mutates_args=(), tags=MAY_WAIT)
 def _weight_gradient(weight: Tensor, hidden: Tensor, ids: Tensor, grad: Tensor, backend: str) -> Tensor:
-    """Sorted by row, so that it repeats bit for bit. Padding sorts to the end, and is in no row's list."""
-    rows, order = _picks(ids, weight).flatten().sort(stable=True)
-    starts = torch.searchsorted(rows, torch.arange(len(weight) + 1, dtype=torch.int32, device=ids.device))
-    terms = Terms((order // ids.shape[1]).int(), grad.flatten()[order], starts[:-1], starts[1:])
+    tokens = torch.arange(len(ids), dtype=torch.int32, device=ids.device).repeat_interleave(ids.shape[1])
+    rows, terms = _by_row(_picks(ids, weight).flatten(), tokens, grad.flatten(), len(weight))
+    if backend == "triton" and len(ids) > 2 * PIECE and len(rows):
+        terms, hidden = _shortened(rows, terms, hidden, backend)
     return _sums(weight, hidden, terms, backend)
 
 

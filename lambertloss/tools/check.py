@@ -1,6 +1,7 @@
 """`lambertloss check`: whether the kernels are right, and fast, on the device at hand. It needs only torch."""
 
 import importlib.metadata
+import itertools
 import json
 import logging
 import math
@@ -13,7 +14,6 @@ from typing import Any
 import torch
 
 from lambertloss.errors import UserError
-from lambertloss.logprobs import GRADIENTS
 from lambertloss.tools import comparisons, timing
 
 log = logging.getLogger(__name__)
@@ -47,14 +47,43 @@ def _table(*rows: Any) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:])) + "\n"
 
 
+def _mode_name(gradient: str, logits: str) -> str:
+    return gradient if gradient == logits else f"{gradient}, {logits} logits"
+
+
 def _comparison_table(results: list[comparisons.Comparison]) -> str:
-    cells: dict[tuple[str, str], list[str]] = {}
+    modes = [_mode_name(*mode) for mode in comparisons._MODES]
+    rows: dict[tuple[str, str], dict[str, str]] = {}
+    failures = ""
     for result in results:
-        errors = f"{result.value_error:.0e}, {result.gradient_error:.0e}"
-        cells.setdefault((result.backend, result.dtype), []).append(errors + " FAILED" * bool(result.failure))
-    table = _table(("back end", "dtype", *GRADIENTS), *((*key, *row) for key, row in cells.items()))
-    failures = "".join(f"- {r.backend}, {r.dtype}, {r.gradient}: {r.failure}\n" for r in results if r.failure)
-    return f"Worst error against float64: of a value in nats, and of a gradient, relative.\n\n{table}\n{failures}"
+        mode = _mode_name(result.gradient, result.logits)
+        row = rows.setdefault((result.backend, result.dtype), dict.fromkeys(modes, ""))
+        row[mode] = f"{result.value_error:.0e}, {result.gradient_error:.0e}"
+        if result.failure:
+            row[mode] += " FAILED"
+            failures += f"- {result.backend}, {result.dtype}, {mode}: {result.failure}\n"
+    return (
+        _table(("back end", "dtype", *modes), *((*key, *row.values()) for key, row in rows.items())) + "\n" + failures
+    )
+
+
+def _compare_small_cases(labels: list[str], device: torch.device) -> list[comparisons.Comparison]:
+    results = []
+    groups = list(itertools.product(labels, comparisons.GRADIENT_TOLERANCE))
+    for number, (label, dtype) in enumerate(groups, 1):
+        for gradient, logits in comparisons._MODES:
+            if logits == "screened" and label == "torch":  # which has no 8-bit matmul
+                continue
+            if label == "triton":
+                log.info("%d of %d: compiling triton, %s, %s", number, len(groups), dtype, _mode_name(gradient, logits))
+            elif gradient == "exact":
+                log.info("%d of %d: comparing %s, %s", number, len(groups), label, dtype)
+            results.append(comparisons.compare(label, dtype, gradient, device, logits))
+    return results
+
+
+def _as_json(results: list[comparisons.Comparison]) -> list[dict[str, Any]]:
+    return [{key: None if value == math.inf else value for key, value in r._asdict().items()} for r in results]
 
 
 def _timing_table(shape: dict[str, Any], seconds: dict[str, float | str]) -> str:
@@ -77,15 +106,22 @@ def main(options: Namespace) -> None:
         report["tuning"] = timing.tune(device)
         print(report["tuning"].get("failure") or f"The best configurations are saved in {report['tuning']['file']}\n")
 
-    dtypes = comparisons.GRADIENT_TOLERANCE
-    results = [
-        comparisons.compare(label, dtype, mode, device) for label in labels for dtype in dtypes for mode in GRADIENTS
-    ]
+    results = _compare_small_cases(labels, device)
+    print("Worst error against float64: of a value in nats, and of a gradient, relative.\n")
     print(_comparison_table(results), flush=True)
-    report["comparisons"] = [{k: None if v == math.inf else v for k, v in r._asdict().items()} for r in results]
+    report["comparisons"] = _as_json(results)
     failed = sum(bool(result.failure) for result in results) + ("failure" in report.get("tuning", ()))
-    if not failed:  # after a fault the device may be unusable, and the time of a wrong result means nothing
-        hidden, weight, _ = head = timing.scaled_head(device)
+    if not failed:  # after a fault the device may be unusable
+        log.info("comparing at the timed shape")
+        head = timing.scaled_head(device)
+        at_size = [comparisons._compare_at_size(head, *mode) for mode in comparisons._MODES]
+        print(f"The same for 64 tokens at the timed shape.\n\n{_comparison_table(at_size)}", flush=True)
+        report["comparisons_at_timed_shape"] = _as_json(at_size)
+        failed = sum(bool(result.failure) for result in at_size)
+        results += at_size
+    if not failed:  # the time of a wrong result means nothing
+        log.info("timing")
+        hidden, weight, _ = head
         sizes = {"tokens": len(hidden), "hidden_size": weight.shape[1], "vocab": len(weight)}
         report |= {"shape": sizes | {"dtype": str(hidden.dtype)[6:]}, "seconds": timing.time_contenders(head)}
         print(_timing_table(report["shape"], report["seconds"]))

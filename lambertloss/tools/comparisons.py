@@ -1,10 +1,11 @@
 """Every back end against float64, on odd shapes and with every option."""
 
 import contextlib
+import functools
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -12,11 +13,15 @@ from torch import Tensor
 
 from lambertloss import reference
 from lambertloss.kernels import BACKENDS, choose_backend, native
+from lambertloss.logprobs import token_logprobs
 from lambertloss.losses import fused_regression_loss
 
-VALUE_TOLERANCE = 5e-4  # in nats, at logits up to about 40; tensor cores cut their sums short rather than round
+VALUE_TOLERANCE = 5e-4  # in nats, up to a hidden size of 512
 GRADIENT_TOLERANCE = {torch.float32: 5e-4, torch.float16: 2e-3, torch.bfloat16: 1e-2}  # relative L2
 SAMPLING_NOISE = 0.03
+_SCREENING_NOISE = 0.02  # in nats, on the worst logprob or entropy
+# Each is a `gradient` and its `logits`.
+_MODES = (("exact", "exact"), ("sampled", "exact"), ("sampled", "screened"), ("auto", "auto"))
 
 
 class Case(NamedTuple):
@@ -27,9 +32,9 @@ class Case(NamedTuple):
     transposed: bool = False
 
 
-# The last is large enough for several slabs, and for auto to sample on a CPU.
+# The last is large enough for auto to sample on a CPU. Triton compiles anew for each hidden size, rounded up to 16.
 CASES = (Case(1, 3, 7), Case(14, 67, 2049, options=True), Case(33, 515, 257, transposed=True), Case(131, 128, 9001))
-GPU_CASES = (Case(2200, 256, 40_001),)  # several chunks of tokens, and enough of them for auto to sample
+GPU_CASES = (Case(2200, 128, 40_001),)  # several chunks of tokens, and enough of them for auto to sample
 
 
 class Comparison(NamedTuple):
@@ -39,13 +44,18 @@ class Comparison(NamedTuple):
     value_error: float
     gradient_error: float
     failure: str  # empty if it passed
+    logits: str = "exact"
 
 
 def random_head(tokens: int, hidden_size: int, vocab: int, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
-    """As peaked as a trained one."""
+    """As peaked as a trained one, and as skewed: a few rows matter to most tokens, and are most of the targets."""
     hidden = torch.randn(tokens, hidden_size, device=device).to(dtype)
-    weight = torch.empty(vocab, hidden_size, device=device, dtype=dtype).normal_(0, 8 / hidden_size**0.5)
-    return [hidden, weight, torch.randint(vocab, (tokens,), device=device)]
+    weight = torch.empty(vocab, hidden_size, device=device, dtype=dtype).normal_(0, 4 / hidden_size**0.5)
+    by_rank = torch.randperm(vocab, device=device)
+    hidden[:, 0] = 4
+    weight[by_rank, 0] = (2 - 0.375 * torch.arange(1, vocab + 1, device=device).log()).to(dtype)
+    ranks = (vocab ** torch.rand(tokens, device=device)).long().clamp(max=vocab)
+    return [hidden, weight, by_rank[ranks - 1]]
 
 
 def _errors(case: Case, dtype: torch.dtype, device: torch.device, **method: str) -> tuple[float, float]:
@@ -84,21 +94,71 @@ def _instruction_set(name: str) -> Iterator[None]:
         os.environ["LAMBERTLOSS_CPU_ISA"] = before
 
 
-def compare(label: str, dtype: torch.dtype, gradient: str, device: torch.device) -> Comparison:
-    """The worst errors over all cases. `label` is a back end, or "native" and an instruction set."""
+def _errors_of_some_rows(head: list[Tensor], **method: Any) -> tuple[float, float]:
+    """Of a head too large for float64: only 64 tokens, the first and the last among them, send back a gradient."""
+    hidden, weight, targets = head
+    tokens = torch.linspace(0, len(hidden) - 1, 64, device=hidden.device).long().unique()
+    upstream = torch.randn(2, len(tokens), device=hidden.device)
+    leaves = [hidden.detach().requires_grad_(), weight.detach().requires_grad_()]
+    values = torch.stack(token_logprobs(leaves[0], leaves[1], targets, **method))[:, tokens]
+    grad_hidden, grad_weight = torch.autograd.grad(values, leaves, upstream)
+
+    rows, slabs = hidden[tokens].double(), weight.split(8192)
+    logits = torch.cat([rows @ slab.double().T for slab in slabs], 1).requires_grad_()
+    log_p = logits.log_softmax(1)
+    true_values = torch.stack([log_p.gather(1, targets[tokens, None])[:, 0], -(log_p.exp() * log_p).sum(1)])
+    (grad_logits,) = torch.autograd.grad(true_values, logits, upstream.double())
+    true_hidden, misses, sizes = torch.zeros_like(rows), [], []
+    for slab, grad, ours in zip(slabs, grad_logits.split(8192, 1), grad_weight.split(8192), strict=True):
+        true_hidden += grad @ slab.double()
+        true_weight = grad.T @ rows
+        misses.append((ours - true_weight).norm())
+        sizes.append(true_weight.norm())
+    hidden_error = (grad_hidden[tokens] - true_hidden).norm() / true_hidden.norm()
+    weight_error = torch.stack(misses).norm() / torch.stack(sizes).norm()
+    return (values - true_values).abs().max().item(), torch.maximum(hidden_error, weight_error).item()
+
+
+class _Trial(NamedTuple):
+    name: str
+    hidden_size: int
+    errors: Callable[..., tuple[float, float]]  # given the back end and the modes
+
+
+def _judge(label: str, dtype: torch.dtype, gradient: str, logits: str, trials: list[_Trial]) -> Comparison:
     backend, _, instruction_set = label.partition(" ")
-    tolerance, worst, failure = GRADIENT_TOLERANCE[dtype] + SAMPLING_NOISE * (gradient != "exact"), (0.0, 0.0), ""
-    for case in CASES + GPU_CASES * (device.type == "cuda"):
+    gradient_limit = GRADIENT_TOLERANCE[dtype] + SAMPLING_NOISE * ((gradient, logits) != ("exact", "exact"))
+    worst, failure = (0.0, 0.0), ""
+    for trial in trials:
+        # Tensor cores cut their sums short rather than round, so their error grows in step with the sum's length.
+        value_limit = VALUE_TOLERANCE * max(1, trial.hidden_size / 512) + _SCREENING_NOISE * (logits != "exact")
         try:
             with _instruction_set(instruction_set), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # NumPy's, in Triton's interpreter
-                errors = _errors(case, dtype, device, backend=backend, gradient=gradient)
+                errors = trial.errors(backend=backend, gradient=gradient, logits=logits)
         except Exception as error:  # what a user's report should hold
-            errors, failure = (math.inf, math.inf), failure or f"{case}: {' '.join(repr(error).split())[:300]}"
-        if not (errors[0] <= VALUE_TOLERANCE and errors[1] <= tolerance):
-            failure = failure or f"{case}: the limits are {VALUE_TOLERANCE:g} and {tolerance:g}"
+            errors, failure = (math.inf, math.inf), failure or f"{trial.name}: {' '.join(repr(error).split())[:300]}"
+        if not (errors[0] <= value_limit and errors[1] <= gradient_limit):
+            failure = failure or f"{trial.name}: the limits are {value_limit:g} and {gradient_limit:g}"
         worst = (max(worst[0], errors[0]), max(worst[1], errors[1]))
-    return Comparison(label, str(dtype).removeprefix("torch."), gradient, *worst, failure)
+    return Comparison(label, str(dtype).removeprefix("torch."), gradient, *worst, failure, logits)
+
+
+def compare(label: str, dtype: torch.dtype, gradient: str, device: torch.device, logits: str = "exact") -> Comparison:
+    """The worst errors over the cases. `label` is a back end, or "native" and an instruction set."""
+    cases = CASES + GPU_CASES * (device.type == "cuda")
+    if label == "triton" and dtype != torch.bfloat16:  # each further case and dtype would compile every kernel again
+        cases = tuple(case for case in cases if case.options)
+    trials = [_Trial(str(case), case.hidden_size, functools.partial(_errors, case, dtype, device)) for case in cases]
+    return _judge(label, dtype, gradient, logits, trials)
+
+
+def _compare_at_size(head: list[Tensor], gradient: str, logits: str) -> Comparison:
+    """With the back end that will be timed, and a few more tokens: at a GPU's largest size they begin a second span."""
+    hidden, weight, targets = head
+    longer = [torch.cat([hidden, hidden[:300]]), weight, torch.cat([targets, targets[:300].flip(0)])]
+    trial = _Trial("the timed shape", hidden.shape[1], functools.partial(_errors_of_some_rows, longer))
+    return _judge(choose_backend("auto", str(hidden.device)), hidden.dtype, gradient, logits, [trial])
 
 
 def usable_backends(device: torch.device) -> tuple[list[str], list[str]]:

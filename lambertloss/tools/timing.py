@@ -58,6 +58,7 @@ def _ours(*head: Tensor, **method: Any) -> Tensor:
 def time_contenders(head: list[Tensor]) -> dict[str, float | str]:
     """Seconds, or why there are none."""
     contenders: dict[str, Callable[..., Tensor]] = {
+        "lambertloss auto, with logits auto": functools.partial(_ours, gradient="auto", logits="auto"),
         **{f"lambertloss {mode}": functools.partial(_ours, gradient=mode) for mode in ("auto", "exact")},
         "eager PyTorch": eager_logprobs,
         "torch.compile": lambda *head: torch.compile(eager_logprobs, fullgraph=True)(*head),

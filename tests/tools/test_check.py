@@ -42,12 +42,37 @@ def test_a_broken_kernel_fails_the_check(monkeypatch, tmp_path, capsys, factor):
     assert all(bool(r["failure"]) == (factor != 1 and "native" in r["backend"]) for r in report["comparisons"])
 
 
+def test_a_fault_that_only_the_timed_shape_meets_fails_the_check_and_progress_is_shown(monkeypatch, capsys):
+    def damage(grads):
+        grads.hidden[300:] = 0
+        return grads
+
+    monkeypatch.delenv("TRITON_INTERPRET")
+    break_kernel(monkeypatch, "native", damage)
+    monkeypatch.setattr(timing, "CPU_SHAPE", (300, 16, 50))
+    assert main(["check"]) == 1
+    output, progress = capsys.readouterr()
+    assert output.count("FAILED") == output.count("the timed shape: the limits") == 4
+    assert "1 of " in progress and "comparing torch, torch.bfloat16" in progress
+
+
+def test_a_screen_that_is_not_corrected_fails_the_check(monkeypatch):
+    monkeypatch.setattr(kernels.load_backend("native").new_chunk, "correct", lambda *_: None)
+    assert comparisons.compare("native", torch.float32, "sampled", CPU, logits="screened").failure
+
+
+def test_the_random_head_is_skewed_like_a_trained_one():
+    hidden, weight, targets = comparisons.random_head(300, 64, 20_000, torch.float32, CPU)
+    kept = (hidden @ weight.T).softmax(1) > 2**-11
+    assert kept.float().mean(0).max() > 0.4 and targets.bincount().max() > 10 and kept.sum(1).float().mean() < 200
+
+
 @pytest.mark.slow
 def test_tuning_saves_the_fastest_candidate_that_is_right_and_later_calls_use_it(monkeypatch):
-    options = configs.candidates(CPU)["row_sampler"]
+    options = configs.candidates(CPU)["sparse_weight"]
 
     fewer = {
-        name: some if name in ("projection", "row_sampler") else some[:1]
+        name: some if name in ("projection", "sparse_weight") else some[:1]
         for name, some in configs.candidates(CPU).items()
     }
     monkeypatch.setattr(configs, "candidates", lambda _: fewer)
@@ -55,11 +80,11 @@ def test_tuning_saves_the_fastest_candidate_that_is_right_and_later_calls_use_it
     def position(kernel):
         return configs.candidates(CPU)[kernel].index(configs.tuned(CPU).get(kernel, configs.candidates(CPU)[kernel][0]))
 
-    # Later candidates are faster, and the row sampler's last is wrong.
+    # Later candidates are faster, and the last for dW is wrong.
     monkeypatch.setattr(timing, "seconds_of", lambda *_: 99 - sum(map(position, configs.candidates(CPU))))
-    break_kernel(monkeypatch, "triton", lambda g: g._replace(weight=-g.weight) if position("row_sampler") == 2 else g)
+    break_kernel(monkeypatch, "triton", lambda g: g._replace(weight=-g.weight) if position("sparse_weight") == 3 else g)
     assert timing.tune(CPU)["file"] == str(configs.tuning_file(CPU))
-    assert configs.launch_config("row_sampler", CPU).items() >= options[1].items()
+    assert configs.launch_config("sparse_weight", CPU).items() >= options[2].items()
     assert configs.matmul_config("projection", CPU, torch.bfloat16, True)["BLOCK_V"] == 64
 
 

@@ -61,13 +61,14 @@ class Chunk:
     def sample_tokens(self, draw: TokenDraw, sample: Sample) -> None:
         tokens, tiles = len(draw.lines), len(self.gaps)
         config = configs.launch_config("token_sampler", self.gaps.device)
+        config["BLOCK_T"] = 64 if INTERPRETED else config["BLOCK_T"] * 256 // self.tile  # 16 bytes a thread
         with on_device(self.gaps):
             token_sampler_kernel[(tokens,)](
                 phases_ptr=draw.phases,
                 visits_ptr=draw.lines.new_empty((tokens, tiles)),
                 tiles=tiles,
                 **self._along_tokens(draw, sample),
-                **config | ({"BLOCK_T": 64} if INTERPRETED else {}),
+                **config,
             )
 
     def correct(self, draw: TokenDraw, sample: Sample) -> None:

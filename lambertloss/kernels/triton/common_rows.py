@@ -138,6 +138,8 @@ class CommonRows:
     def _multiply(self, out: Tensor, out_rows: Tensor, slab: _Slab, source: Tensor, by_row: bool) -> None:
         grad = slab.grad
         config = configs.matmul_config("logit_gradient", grad.device, grad.dtype, light=False)
+        if out.shape[1] % config["BLOCK_V"]:  # masks need registers too
+            config["BLOCK_V"] = 64
         blocks = triton.cdiv(len(out_rows), config["BLOCK_N"]) * triton.cdiv(source.shape[1], config["BLOCK_V"])
         common_product_kernel[(blocks,)](
             grad_ptr=grad,

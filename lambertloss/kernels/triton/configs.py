@@ -37,7 +37,7 @@ HALF_PRECISION = {
 }
 FLOAT32 = _matmul(64, 64, 32, 4, 3)
 OTHER_KERNELS = {
-    "token_sampler": [{"BLOCK_T": 4, "num_warps": 4}, {"BLOCK_T": 8, "num_warps": 8}],  # a warp for each tile
+    "token_sampler": [{"BLOCK_T": 4, "num_warps": 4}, {"BLOCK_T": 8, "num_warps": 8}],  # tiles of 256 rows
     "row_sampler": [{"BLOCK_V": rows, "num_warps": 1} for rows in (32, 64)],
     # One slice of columns is finished before the next begins: 128 of Qwen3's bfloat16 head are 37 MiB.
     "sparse_hidden": [{"BLOCK_R": 1, "BLOCK_E": e, "BLOCK_H": h, "num_warps": 4} for e, h in ((32, 128), (16, 256))],
@@ -57,7 +57,7 @@ ALONG_A_TOKEN = {"BLOCK": 128, "num_warps": 1}  # one warp needs no barrier
 ROW_FACTORS = {"BLOCK_R": 4, "BLOCK_E": 32, "num_warps": 4}
 COPY_ROWS = {"BLOCK_R": 4, "BLOCK_H": 1024, "num_warps": 4}
 ROUGHEN = {"BLOCK_R": 4, "BLOCK_H": 256, "num_warps": 1}
-DOT_ROWS = {"BLOCK_K": 16, "BLOCK_H": 256, "num_warps": 4}
+DOT_ROWS = {"BLOCK_K": 4, "BLOCK_H": 512, "num_warps": 1}
 REGRESSION = {"BLOCK": 1024, "num_warps": 4}
 COMPILER = {"enable_fp_fusion": True}  # stated, because Triton's default depends on its version
 

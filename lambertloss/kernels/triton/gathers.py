@@ -16,31 +16,29 @@ LONG_LIST = 16
 @triton.jit(do_not_specialize=["slots", "vocab"])
 def dot_rows_kernel(
     hidden_ptr, weight_ptr, picks_ptr, lines_ptr, counts_ptr, products_ptr, slots, vocab, stride_hn, stride_wv,
-    H: tl.constexpr, ADD: tl.constexpr, ROUND: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_H: tl.constexpr,
+    H: tl.constexpr, ROUND: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
-    """products[token, k] = hidden[token] @ weight[picks[line, k]]. A token's programs take turns at its blocks."""
+    """products[slice, token, k] = hidden[token] @ weight[picks[line, k]], over one slice of the columns.
+
+    Programs of one slice run together, which lets the L2 cache serve the rows that many tokens share.
+    """
     token = tl.program_id(0).to(tl.int64)
+    cols = tl.program_id(1) * BLOCK_H + tl.arange(0, BLOCK_H)[None, :]
     picks_ptr += tl.load(lines_ptr + token) * slots
+    products_ptr += (tl.program_id(1) * tl.num_programs(0) + token) * slots
     count = tl.load(counts_ptr + token)
-    for first in range(tl.program_id(1) * BLOCK_K, count, tl.num_programs(1) * BLOCK_K):
+    # Loaded in the rows' shape, so that it arrives in their layout, with no trip through shared memory.
+    hidden_ptrs = hidden_ptr + token * stride_hn + tl.broadcast_to(cols, (BLOCK_K, BLOCK_H))
+    hidden = tl.load(hidden_ptrs, mask=cols < H, other=0.0)
+    for first in range(0, count, BLOCK_K):
         places = first + tl.arange(0, BLOCK_K)
         picks = tl.load(picks_ptr + places, mask=places < count, other=vocab)
         row_ptrs = weight_ptr + picks.to(tl.int64)[:, None] * stride_wv
-        sums = tl.zeros((BLOCK_K, BLOCK_H), tl.float32)
-        for start in range(0, H, BLOCK_H):
-            cols = start + tl.arange(0, BLOCK_H)[None, :]
-            # Loaded in the rows' shape, so that it arrives in their layout, with no trip through shared memory.
-            hidden_ptrs = hidden_ptr + token * stride_hn + tl.broadcast_to(cols, sums.shape)
-            hidden = tl.load(hidden_ptrs, mask=cols < H, other=0.0)
-            rows = tl.load(row_ptrs + cols, mask=(picks < vocab)[:, None] & (cols < H), other=0.0)
-            if ROUND:
-                rows = rounded(rows, hidden.dtype)
-            sums += hidden.to(tl.float32) * rows.to(tl.float32)
-        products, out_ptrs = tl.where(picks < vocab, tl.sum(sums, 1), 0.0), products_ptr + token * slots + places
-        if ADD:
-            products += tl.load(out_ptrs, mask=places < count, other=0.0)
-            tl.debug_barrier()  # several warps may read the same cell
-        tl.store(out_ptrs, products, mask=places < count)
+        rows = tl.load(row_ptrs + cols, mask=(picks < vocab)[:, None] & (cols < H), other=0.0)
+        if ROUND:
+            rows = rounded(rows, hidden.dtype)
+        products = tl.sum(hidden.to(tl.float32) * rows.to(tl.float32), 1)
+        tl.store(products_ptr + places, tl.where(picks < vocab, products, 0.0), mask=places < count)
 
 
 def dot_lists(
@@ -48,13 +46,15 @@ def dot_lists(
 ) -> Tensor:
     """`dot_rows` for the first `counts[n]` picks of `picks[lines[n]]`. The products after those are not initialised."""
     tokens, slots = len(hidden), picks.shape[1]
-    products = hidden.new_empty((tokens, slots), dtype=torch.float32)
-    config = configs.DOT_ROWS | configs.COMPILER | ({"BLOCK_K": 256} if INTERPRETED else {})
-    programs_a_token = 1 if INTERPRETED else min(4, triton.cdiv(slots, config["BLOCK_K"]))
+    total = None
     with on_device(hidden):
         for columns, rows in aligned_columns(weight):
             states = aligned(hidden[:, columns], hidden.dtype)
-            dot_rows_kernel[(tokens, programs_a_token)](
+            config = configs.DOT_ROWS | configs.COMPILER | ({"BLOCK_K": 256} if INTERPRETED else {})
+            config["BLOCK_H"] = min(config["BLOCK_H"], triton.next_power_of_2(rows.shape[1]))
+            slices = triton.cdiv(rows.shape[1], config["BLOCK_H"])
+            products = hidden.new_empty((slices, tokens, slots), dtype=torch.float32)
+            dot_rows_kernel[(tokens, slices)](
                 hidden_ptr=states,
                 weight_ptr=rows,
                 picks_ptr=picks,
@@ -66,11 +66,12 @@ def dot_lists(
                 stride_hn=states.stride(0),
                 stride_wv=rows.stride(0),
                 H=rows.shape[1],
-                ADD=columns.start > 0,
                 ROUND=round_weight and weight.dtype != hidden.dtype,
                 **config,
             )
-    return products
+            total = products.sum(0) if total is None else total.add_(products.sum(0))
+    assert total is not None
+    return total
 
 
 def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
@@ -89,9 +90,7 @@ def sum_rows_kernel(
     rows that many entries share.
     """
     rows = tl.program_id(0) * BLOCK_R + tl.arange(0, BLOCK_R)
-    cols = tl.arange(0, BLOCK_H)
-    if H > BLOCK_H:  # otherwise the compiler can drop the work on padding
-        cols += tl.program_id(1) * BLOCK_H
+    cols = tl.program_id(1) * BLOCK_H + tl.arange(0, BLOCK_H)
     sums = tl.zeros((BLOCK_R, BLOCK_E, BLOCK_H), tl.float32)
     begins = tl.load(begins_ptr + rows, mask=rows < out_rows, other=0)
     lengths = (tl.load(ends_ptr + rows, mask=rows < out_rows, other=0) - begins).to(tl.int32)

@@ -52,7 +52,10 @@ def token_sampler_kernel(
         steps = (tl.exp(tl.minimum(excess, 0.0)) * tl.where(some < visits, ONE * 1.0, 0.0)).to(tl.int32)
         reaches = phase + tl.cumsum(steps, 1)
         kept_by_tile = (phase + tl.sum(steps, 1, keep_dims=True)) >> BITS
-        places = count + tl.cumsum(kept_by_tile, 0) - kept_by_tile - 1 + (reaches >> BITS)
+        # Not a cumsum, which Triton 3.4 cannot compile along so short an axis.
+        is_earlier = tl.arange(0, BLOCK_T)[:, None] < tl.arange(0, BLOCK_T)[None, :]
+        firsts = count + tl.sum(tl.where(is_earlier, kept_by_tile, 0), 0)
+        places = firsts[:, None] - 1 + (reaches >> BITS)
         kept = (reaches & (ONE - 1) < steps) & (places.to(tl.uint32) < slots)
         tl.store(picks_ptr + places, tile.to(tl.int32) * TILE + within, mask=kept)
         tl.store(logs_ptr + places, packed_logs(excess + log_share, tl.maximum(excess, 0.0) + log_share), mask=kept)
