@@ -80,6 +80,7 @@ def run_alone(case: Case, name: str, upcast: bool, file: Path, limit: float) -> 
         return {"failed": f"its logits need about {logits / 2**30:.0f} GiB"}
     command = [sys.executable, "-m", "benchmarks.measure", name, str(file), *["--upcast"] * upcast]
     environment = os.environ | dict(zip(CAP_NAMES, CAPS.get(case.suite, ()), strict=False))
+    environment["TORCHINDUCTOR_CACHE_DIR"] = str(file.parent)  # a graph cached for other instructions would crash
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=limit, env=environment, check=False)
     except subprocess.TimeoutExpired:
