@@ -60,6 +60,8 @@ const char* lambertloss_measure(const Matrix* matrix, const Rough* rough, const 
   return guarded([&] { measure(*matrix, *rough, other_mean, is_weight ? Side::LEFT : Side::RIGHT, threads); });
 }
 
+void lambertloss_lend_threads(void* parallel) { lent_threads = reinterpret_cast<Parallel>(parallel); }
+
 int64_t lambertloss_tile_rows() { return TILE_ROWS; }
 
 const char* lambertloss_project(const Chunk* chunk) {

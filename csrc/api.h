@@ -89,6 +89,7 @@ LAMBERTLOSS_API const char* lambertloss_sparse_backward(const Head*, const float
 LAMBERTLOSS_API const char* lambertloss_measure(const Matrix*, const Rough*, const float* other_mean, int64_t is_weight,
                                                 int64_t threads);
 LAMBERTLOSS_API int64_t lambertloss_tile_rows();
+LAMBERTLOSS_API void lambertloss_lend_threads(void* parallel);  // see team.h
 LAMBERTLOSS_API const char* lambertloss_project(const Chunk*);
 LAMBERTLOSS_API const char* lambertloss_sample_tokens(const Chunk*, const TokenDraw*, const Sample*);
 LAMBERTLOSS_API const char* lambertloss_correct(const Chunk*, const TokenDraw*, const Sample*);

@@ -1,13 +1,11 @@
-// Threads that live for one call, so that the library is safe across fork and shares no OpenMP runtime.
+// Running tasks on several threads: torch's own where it has lent them, and otherwise new ones.
 #pragma once
 
 #include <algorithm>
 #include <atomic>
-#include <condition_variable>
 #include <exception>
 #include <functional>
-#include <mutex>
-#include <thread>
+#include <future>
 #include <vector>
 
 #include "vec.h"
@@ -26,83 +24,54 @@ class FlushDenormals {
 // Starting a thread costs about as much as reading a million elements.
 inline int threads_for(double elements, int64_t most) { return int(std::clamp(elements / 1e6, 1., double(most))); }
 
+// OpenMP's GOMP_parallel, or null. Its idle threads spin for milliseconds, and would take the cores from any others.
+using Parallel = void (*)(void (*body)(void*), void* data, unsigned threads, unsigned flags);
+inline std::atomic<Parallel> lent_threads{nullptr};
+
 class Team {
  public:
   using Task = std::function<void(int64_t index, int thread)>;
 
-  explicit Team(int size) {
-    try {
-      for (int thread = 1; thread < size; ++thread) workers_.emplace_back([this, thread] { serve(thread); });
-    } catch (...) {
-      dismiss();
-      throw;
-    }
-  }
-  ~Team() { dismiss(); }
+  explicit Team(int size) : size_(size) {}
 
-  int size() const { return int(workers_.size()) + 1; }
+  int size() const { return size_; }
 
   // Tasks write to disjoint memory, so results do not depend on which thread takes which.
-  void run(int64_t count, const Task& task) {
-    task_ = &task;
-    count_ = count;
-    next_ = 0;
-    busy_ = int(workers_.size());
-    announce([&] { ++round_; });
-    drain(0);
-    await([&] { return busy_ == 0; });
-    if (error_) std::rethrow_exception(error_);
+  void run(int64_t count, const Task& task) const {
+    Work work{task, count};
+    const Parallel parallel = lent_threads;
+    if (size_ == 1 || count == 1) {
+      drain(&work);
+    } else if (parallel) {
+      parallel(drain, &work, size_, 0);
+    } else {
+      std::vector<std::future<void>> others;  // which wait for their threads, also if a later one cannot start
+      for (int thread = 1; thread < size_; ++thread) others.push_back(std::async(std::launch::async, drain, &work));
+      drain(&work);
+    }
+    if (work.error) std::rethrow_exception(work.error);
   }
 
  private:
-  template <class Change>
-  void announce(Change change) {
-    std::lock_guard<std::mutex> lock(mutex_);
-    change();
-    changed_.notify_all();
-  }
+  struct Work {
+    const Task& task;
+    const int64_t count;
+    std::atomic<int64_t> next{0};
+    std::atomic<int> threads{0};
+    std::atomic<bool> failed{false};
+    std::exception_ptr error{};
+  };
 
-  template <class Ready>
-  void await(Ready ready) {
-    // Most waits are shorter than a trip through the scheduler.
-    for (int spin = 0; spin < 2000; ++spin) {
-      if (ready()) return;
-      std::this_thread::yield();
-    }
-    std::unique_lock<std::mutex> lock(mutex_);
-    changed_.wait(lock, ready);
-  }
-
-  void drain(int thread) {
+  static void drain(void* data) {
+    Work& work = *static_cast<Work*>(data);
     [[maybe_unused]] FlushDenormals flush;
+    const int thread = work.threads++;
     try {
-      for (int64_t index; (index = next_++) < count_;) (*task_)(index, thread);
+      for (int64_t index; (index = work.next++) < work.count;) work.task(index, thread);
     } catch (...) {
-      announce([&] { error_ = std::current_exception(); });
+      if (!work.failed.exchange(true)) work.error = std::current_exception();
     }
   }
 
-  void serve(int thread) {
-    for (int64_t seen = 0;; ++seen) {
-      await([&] { return round_ != seen || dismissed_; });
-      if (dismissed_) return;
-      drain(thread);
-      announce([&] { --busy_; });
-    }
-  }
-
-  void dismiss() {
-    announce([&] { dismissed_ = true; });
-    for (auto& worker : workers_) worker.join();
-  }
-
-  std::vector<std::thread> workers_;
-  std::mutex mutex_;
-  std::condition_variable changed_;
-  const Task* task_ = nullptr;
-  int64_t count_ = 0;
-  std::atomic<int64_t> next_{0}, round_{0};
-  std::atomic<int> busy_{0};
-  std::atomic<bool> dismissed_{false};
-  std::exception_ptr error_;
+  const int size_;
 };

@@ -27,7 +27,9 @@ def _find(instruction_set: str) -> Path | None:
 
 @functools.cache
 def library(instruction_set: str) -> ctypes.CDLL:
-    return ctypes.CDLL(str(_find(instruction_set)))
+    loaded = ctypes.CDLL(str(_find(instruction_set)))
+    loaded.lambertloss_lend_threads(getattr(ctypes.CDLL(None), "GOMP_parallel", None))  # torch's, if it uses OpenMP
+    return loaded
 
 
 @functools.cache
