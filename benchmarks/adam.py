@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 import lambertloss as ll
-from benchmarks.inputs import DEVICE
-from benchmarks.support.smollm2 import read_text_head
+from benchmarks.inputs import DEVICE, REAL_HEADS
 
 STEPS, TOKENS, LENGTH = 24, 2048, 256
 
@@ -37,18 +36,19 @@ def compare_by_thirds(steps: Tensor, exact: Tensor, commonness: Tensor) -> list[
 
 
 def main() -> None:
-    hidden, weight, targets = (tensor.to(DEVICE) for tensor in read_text_head(STEPS, TOKENS, LENGTH))
-    commonness = (hidden[:, ::16].flatten(0, 1) @ weight.T).softmax(1).sum(0)
-    print("| seed | rarest third | middle | commonest |\n|---|---|---|---|")
-    for seed in range(3):
-        torch.manual_seed(seed)
-        upstream = torch.randn(STEPS, TOKENS // LENGTH, device=DEVICE).repeat_interleave(LENGTH, 1)
-        batches = list(zip(hidden, targets, upstream, strict=True))
-        steps = (adam_steps(ll.token_logprobs, batches, weight, gradient=mode) for mode in ("sampled", "exact"))
-        cells = (
-            f"{cosine:.3f}, {ratio:.2f}" for cosine, ratio in compare_by_thirds(next(steps), next(steps), commonness)
-        )
-        print(f"| {seed} | {' | '.join(cells)} |", flush=True)
+    print("| head | seed | logits | rarest third | middle | commonest |\n" + "|---" * 6 + "|")
+    for name, read in REAL_HEADS.items():
+        hidden, weight, targets = (tensor.to(DEVICE) for tensor in read(STEPS, TOKENS, LENGTH))
+        commonness = (hidden[:, ::16].flatten(0, 1) @ weight.T).softmax(1).sum(0)
+        for seed in range(2):
+            torch.manual_seed(seed)
+            upstream = torch.randn(STEPS, TOKENS // LENGTH, device=DEVICE).repeat_interleave(LENGTH, 1)
+            batches = list(zip(hidden, targets, upstream, strict=True))
+            exact = adam_steps(ll.token_logprobs, batches, weight)
+            for logits in ("exact", "screened"):
+                steps = adam_steps(ll.token_logprobs, batches, weight, gradient="sampled", logits=logits)
+                cells = (f"{cosine:.3f}, {ratio:.2f}" for cosine, ratio in compare_by_thirds(steps, exact, commonness))
+                print(f"| {name} | {seed} | {logits} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -74,8 +74,8 @@ def tables(results: dict[str, Any]) -> str:
 
 
 def plot(results: dict[str, Any], file: Path) -> None:
-    """Of the suite in which everyone has the same dtype."""
-    for rows in _cases(results, "float32"):
+    """Of the first shape, with everyone at their best dtype."""
+    for rows in _cases(results, "peaked")[:1]:
         rows = sorted((row for row in rows if "extra_mib" in row), key=lambda row: -row["seconds"])
         colours = ["#d1495b" if row["name"] in OURS else "#9aa5ad" for row in rows]
         figure = Figure(figsize=(10, 2.8), layout="constrained")
@@ -85,6 +85,6 @@ def plot(results: dict[str, Any], file: Path) -> None:
             axes.bar_label(bars, [" " + unit.format(row[key]) for row in rows], fontsize=8)
             axes.set(xlabel=title, xticks=[])
             axes.margins(x=0.2)
-        device = results["suites"]["float32"]["machine"]["device"]
-        figure.suptitle("N={tokens}, H={hidden_size}, V={vocab:,}, float32, ".format(**rows[0]) + device)
+        device = results["suites"]["peaked"]["machine"]["device"]
+        figure.suptitle("N={tokens}, H={hidden_size}, V={vocab:,}, {dtype}, ".format(**rows[0]) + device)
         figure.savefig(file, dpi=100)

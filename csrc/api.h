@@ -22,7 +22,7 @@ struct Head {
 };
 
 // As in kernels/interface.py, which explains them.
-constexpr float LOG_UNIT = 1.f / 512, ROW_ENTRIES = 32, LEAST_ROW_MASS = 1e-20f;
+constexpr float LOG_UNIT = 1.f / 512, ROW_ENTRIES = 38, LEAST_ROW_MASS = 1e-20f;
 
 struct Logs {
   int16_t q, mass;  // in LOG_UNIT

@@ -113,7 +113,7 @@ class ForwardPass:
         if self.method.screens:
             self.screen = prepare_screen(self.backend, head, self.order)
             if self.may_read and self.method.logits == "auto":
-                self._reconsider(self._evidence(entries=self.counting.new_zeros(())))
+                self._reconsider(self._evidence(entries=self.counting.new_zeros(()), projected=0))
         stats = None
         while stats is None:
             stats = self._walk() if self.method.screens or self.method.samples else self.backend.forward(head)
@@ -127,13 +127,13 @@ class ForwardPass:
         rule = Rule(costs, *self.head.weight.shape, capacity=method.capacity, trains_head=method.trains_head)
         if method.gradient == "auto" and not rule.favours_sampling(seen):
             self.method = self.method._replace(gradient="exact")
-        if method.logits == "auto" and not rule.favours_screening(seen):
+        if method.logits == "auto" and not rule.favours_screening(seen, self.method.samples):
             self.method = self.method._replace(logits="exact")
             self.screen = None
 
-    def _evidence(self, entries: Tensor) -> Evidence:
+    def _evidence(self, entries: Tensor, projected: int) -> Evidence:
         """On a GPU, this is the one wait."""
-        numbers = [self.counting.float(), entries.float()]
+        numbers = [self.counting.float(), entries.float(), self.counting.clamp(max=projected).float()]
         if self.screen is not None and self.method.logits == "auto":
             numbers += rough_errors(self.head, self.screen).unbind()
         return Evidence(*torch.stack(numbers).tolist())
@@ -172,7 +172,7 @@ class ForwardPass:
 
             if number == 0 and self.method.is_open:
                 entries = by_token.counts[draw.lines].sum() / self.counting.clamp(1, size)
-                self._reconsider(self._evidence(entries))
+                self._reconsider(self._evidence(entries, projected=size))
                 if screen and not self.method.screens:
                     return None
                 if not (self.method.screens or self.method.samples):

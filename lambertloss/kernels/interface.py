@@ -13,7 +13,7 @@ from torch import Tensor
 LOWEST_LOGIT = -1e30  # stands in for -inf wherever it would be subtracted from itself
 EXP_FLOOR = -87.0  # below this, float32 exp underflows
 LOG_UNIT = 1 / 512  # of a sample's logarithms, in nats
-ROW_ENTRIES = 32  # that a row of the head expects to keep, however rare it is
+ROW_ENTRIES = 38  # that a row of the head expects to keep, however rare it is
 LEAST_ROW_MASS = 1e-20  # a row with less probability than this in the whole batch keeps fewer
 ALIGNMENT = 16  # Triton knows of a size or an address only whether this divides it
 

@@ -60,6 +60,15 @@ def test_the_fused_function_stands_in_for_verls():
     torch.testing.assert_close(linear_cross_entropy(hidden, weight, labels, 0.7, "mean")[0], expected[0].mean())
 
 
+def test_the_environment_chooses_the_logits(monkeypatch):
+    from verl.utils.kernel.linear_cross_entropy import linear_cross_entropy
+
+    monkeypatch.setenv("LAMBERTLOSS_LOGITS", "screened")
+    before = ll.logits_counts()["screened"]
+    linear_cross_entropy(*random_head((2, 5), 16, 70))
+    assert ll.logits_counts()["screened"] == before + 1
+
+
 def on_two_ranks(rank, file):
     from torch.distributed.fsdp import fully_shard
     from verl.utils.kernel.linear_cross_entropy import linear_cross_entropy

@@ -52,6 +52,14 @@ def test_logprobs_and_gradients_are_the_models_own(family):
     assert_scores_like(fuse_head(model), original)
 
 
+def test_screened_logits_go_to_the_call_or_to_fuse_head():
+    model, before = fuse_head(tiny("qwen3"), labels=True, logits="screened"), ll.logits_counts()
+    expected = model(input_ids=IDS, targets=TARGETS, logits="exact").logprobs
+    torch.testing.assert_close(model(input_ids=IDS, targets=TARGETS).logprobs, expected, rtol=0, atol=1e-3)
+    model(input_ids=IDS, labels=IDS)
+    assert ll.logits_counts() == {"exact": before["exact"] + 1, "screened": before["screened"] + 2}
+
+
 def test_without_targets_the_model_is_unchanged(tmp_path):
     original = tiny("gemma2")
     model = fuse_head(fuse_head(copy.deepcopy(original)))

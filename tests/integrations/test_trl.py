@@ -119,10 +119,12 @@ def test_vllms_importance_correction_is_not_ignored_in_silence(settings):
 
 @pytest.mark.parametrize("kind", ["experts", "prompt tuning"])
 def test_the_regression_loss_trains(settings, kind):
-    (model, tokenizer), config = model_of(kind), LambertConfig(**settings | {"max_steps": 2})
+    (model, tokenizer), config = model_of(kind), LambertConfig(logits="screened", **settings | {"max_steps": 2})
+    before = ll.logits_counts()["screened"]
     trainer = LambertTrainer(model, odd_digits, config, train_dataset=DATASET, processing_class=tokenizer)
     trainer.train()
     line = trainer.state.log_history[0]
+    assert ll.logits_counts()["screened"] == before + 2
     assert line["grad_norm"] > 0 and (line.get("aux_loss", 0) > 1) == (kind == "experts")
 
 

@@ -47,7 +47,7 @@ def test_auto_samples_only_where_that_is_accurate_and_faster(name, tokens, vocab
 def any_size_pays(monkeypatch):
     monkeypatch.setattr(auto_rule, "FEWEST_TOKENS", 1)
     monkeypatch.setattr(auto_rule, "NARROWEST_SCREEN", 1)
-    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, 0, 0, 0))
+    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, rough_logit=0))
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)

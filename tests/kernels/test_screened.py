@@ -199,7 +199,7 @@ def unchanged(hidden, weight):
     ],
 )
 def test_auto_is_never_quietly_inaccurate(damage, temperature, monkeypatch):
-    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, 0, 0, 0))
+    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, rough_logit=0))
     hidden, weight, targets, bias = peaked_head(300, 256, 6000)
     damage(hidden, weight)
     choice, errors = choice_and_errors(hidden, weight, targets, bias=bias, temperature=temperature)
@@ -218,7 +218,7 @@ def test_auto_is_exact_on_a_small_head_or_batch(tokens, hidden_size, vocab):
 @screening
 def test_a_screen_that_is_found_wanting_after_its_first_chunk_leaves_exact_results(backend, monkeypatch):
     monkeypatch.setattr(auto_rule, "FEWEST_TOKENS", 1)
-    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, 0, 0, 0))
+    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, rough_logit=0))
     monkeypatch.setattr(kernels, "is_asynchronous", lambda device: True)
     hidden, weight, targets, bias = peaked_head(6, 128, 4100)
     inputs, options = (hidden, weight, targets, torch.randn(2, 6)), {"bias": bias, "temperature": 0.02}

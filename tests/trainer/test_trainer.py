@@ -184,6 +184,19 @@ def test_a_pretrained_model_agrees_with_the_reference(smollm2, public_data):
     assert relative_error(*grads) < 1e-3
 
 
+@pytest.mark.slow
+def test_distilgpt2_trains_with_both_options_on_auto_and_its_log_shows_them(distilgpt2, tmp_path, capsys):
+    (tmp_path / "problems.jsonl").write_text('{"problem": "The winning numbers: 4, 7, 12,", "answer": "1"}\n')
+    task = {"model": distilgpt2, "data": tmp_path / "problems.jsonl", "reward": "reward_functions:odd_digits"}
+    task |= {"instruction": "", "max_new_tokens": 16, "max_prompt_tokens": 32, "prompts_per_step": 1, "group_size": 16}
+    task |= {"steps": 8, "lag": 2, "learning_rate": 3e-5, "output_dir": tmp_path / "run"}
+    assert main(["train", *flags(task | {"gradient": "auto", "logits": "auto"})]) == 0
+    lines, log = steps_of(tmp_path / "run"), capsys.readouterr().err
+    assert all(line["sampled_share"] == line["screened_share"] == 1 for line in lines)
+    assert "8 backward passes sampled, and 0 exact" in log and "forward passes screened, and 0 exact" in log
+    assert "more than rounding explains" not in log and lines[-1]["reward"] > lines[0]["reward"] + 0.3
+
+
 def test_ranks_with_no_prompts_are_named_before_the_model_loads(tiny_task, caplog):
     with pytest.raises(UserError, match="could not be loaded"):
         Trainer(Recipe(**tiny_task | {"model": "/nowhere"}), World(0, 5, ALONE.device), Grader())
