@@ -19,7 +19,7 @@ test-slow: .venv/.dev .venv/triton-3.4
 
 # The Triton tests again, compiled for A100 and H100 and run on the emulator.
 PYTEST_PTX := PYTHONPATH=tests $(BIN)/pytest -n 2 --dist worksteal -p ptxsim.plugin -k triton
-PTX_TESTS := tests/test_logprobs.py tests/test_losses.py tests/test_token_sets.py tests/kernels
+PTX_TESTS := tests/test_logprobs.py tests/test_losses.py tests/test_token_sets.py tests/test_cross_entropy.py tests/kernels
 
 test-ptx: test-ptx-quick
 	$(PYTEST_PTX) --ptx-capability 80 -m "not slow" $(PTX_TESTS)

@@ -77,7 +77,7 @@ struct Terms {
 
 #define LAMBERTLOSS_API extern "C" __attribute__((visibility("default")))
 
-// stats and grad_stats are [3, N]: the target's logit, and the logsumexp and entropy of all other logits.
+// stats is [4, N]: the target's logit, and the logsumexp, entropy and largest of the others. grad_stats is [3, N].
 // Each call returns null, or the message of what went wrong.
 LAMBERTLOSS_API const char* lambertloss_forward(const Head*, float* stats);
 LAMBERTLOSS_API const char* lambertloss_dense_backward(const Head*, const float* stats, const float* grad_stats,

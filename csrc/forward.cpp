@@ -152,6 +152,7 @@ class Projection {
       const int64_t row = tokens_.rows[first_ + token + lane];
       const double mass = masses[lane];
       chunk_.stats[n + row] = mass == 0 ? LOWEST_LOGIT : float(top[lane] + std::log(mass));
+      chunk_.stats[3 * n + row] = top[lane];
       chunk_.stats[2 * n + row] = mass == 0 ? 0 : float(std::log(mass) - moments[lane] / mass);
     }
   }

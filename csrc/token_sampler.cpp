@@ -89,6 +89,8 @@ void correct_token(const Chunk& chunk, const TokenDraw& draw, const Sample& samp
     kept.levels[i] = uint16_t(logs[i].q);
     excess = std::max(excess, kept.logits[i]);
   }
+  if (float& largest = chunk.stats[3 * n + token]; largest >= draw.log_threshold[token])  // so that one was kept
+    largest = centre + *std::max_element(kept.logits.begin(), kept.logits.end());
   double mass = 0, moment = 0, mass_left = 1, moment_left = -entropy;
   const float per_threshold = SAFE_MASS * std::exp(centre - draw.log_threshold[token]);
   for (int64_t i = 0; i < count; i += LANES) {

@@ -1,6 +1,7 @@
 """From a language model's hidden states to an off-policy RL loss, without the full logits."""
 
 from lambertloss import moves, reference, theory
+from lambertloss._supervised import cross_entropy
 from lambertloss.advantages import (
     astar_po_advantage,
     centered_advantage,
@@ -24,6 +25,8 @@ from lambertloss.losses import (
 )
 from lambertloss.token_sets import selected_logprobs, support_logprobs
 
+__version__ = "0.1.0"
+
 moves.redirect(__name__)
 
 __all__ = [
@@ -32,6 +35,7 @@ __all__ = [
     "TokenStats",
     "astar_po_advantage",
     "centered_advantage",
+    "cross_entropy",
     "exponential_weights",
     "fused_regression_loss",
     "gradient_counts",

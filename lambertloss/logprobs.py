@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lambertloss import vocab_parallel
 from lambertloss.checks import FLOAT_DTYPES, INDEX_DTYPES, KERNEL_DTYPES, check_choice, check_positive, check_tensor
-from lambertloss.kernels import choose_backend
+from lambertloss.kernels import BACKENDS, choose_backend
 from lambertloss.kernels.auto_rule import SMALLEST_VOCABULARY
 from lambertloss.kernels.chunks import Method
 from lambertloss.kernels.interface import Head
@@ -95,7 +95,6 @@ def _check_head(hidden: Tensor, weight: Tensor, targets: Tensor, bias: Tensor | 
 
 def _inverse_temperature(temperature: float | Tensor, counts: Tensor) -> Tensor:
     if not isinstance(temperature, Tensor):
-        check_positive("temperature", temperature)
         return torch.ones_like(counts, dtype=torch.float32) / temperature
     shape = counts.shape if temperature.ndim else ()
     check_tensor(
@@ -107,17 +106,25 @@ def _inverse_temperature(temperature: float | Tensor, counts: Tensor) -> Tensor:
     return 1 / checked(values, (values > 0) & values.isfinite(), "temperature must be positive and finite")
 
 
-def prepare(hidden: Tensor, weight: Tensor, targets: Tensor, options: Options, name: str = "targets") -> Call:
-    hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, options.bias, options.process_group)
-    _check_head(hidden, weight, targets, bias)
+def _check_options(options: Options) -> None:
+    """Those that need no tensor to judge them by."""
     check_choice("gradient", options.gradient, GRADIENTS)
     check_choice("logits", options.logits, LOGITS)
+    check_choice("backend", options.backend, BACKENDS)
     check_positive("logit_scale", options.logit_scale)
     if options.softcap is not None:
         check_positive("softcap", options.softcap)
+    if not isinstance(options.temperature, Tensor):
+        check_positive("temperature", options.temperature)
     check_positive("eps", options.eps)
     if not SMALLEST_EPS <= options.eps <= 1:
         raise ValueError(f"eps must lie between 2**-14 and 1 (below that, use gradient='exact'); got {options.eps}")
+
+
+def prepare(hidden: Tensor, weight: Tensor, targets: Tensor, options: Options, name: str = "targets") -> Call:
+    hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, options.bias, options.process_group)
+    _check_head(hidden, weight, targets, bias)
+    _check_options(options)
     backend = choose_backend(options.backend, str(hidden.device))
     if backend == "triton" and torch.is_autocast_enabled(hidden.device.type):
         hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # for the tensor cores
@@ -179,6 +186,11 @@ def logit_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
 
     `surveyed` are these stats for some rows of a larger head that this one is part of. They make its sample smaller.
     """
+    return _all_stats(call, surveyed)[:3]
+
+
+def _all_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
+    """`logit_stats`, and then the largest logit of the rest."""
     options, samples = call.options, may_sample(call)
     eps = options.eps if samples else DEFAULT_EPS
     if options.logits != "exact":
@@ -199,7 +211,7 @@ def logit_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
 
 def finish(call: Call, stats: Tensor) -> TokenStats:
     """The softmax as a choice between the target and the rest, then a choice within the rest."""
-    target_logit, rest_logsumexp, rest_entropy = stats.unbind()
+    target_logit, rest_logsumexp, rest_entropy = stats[:3].unbind()
     margin = target_logit - rest_logsumexp
     finite_margin = margin.clamp(-1e4, 1e4)  # keeps 0 * inf out of the entropy
     log_target, log_rest = F.logsigmoid(finite_margin), F.logsigmoid(-finite_margin)

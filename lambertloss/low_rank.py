@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lambertloss.kernels.interface import aligned_width, merge_parts
-from lambertloss.logprobs import Call, Options, TokenStats, finish, logit_stats, prepare
+from lambertloss.logprobs import Call, Options, TokenStats, _all_stats, finish, prepare
 
 SLABS = 8
 
@@ -31,7 +31,7 @@ class _Slab:
             lambda saved: None if saved is copy() else saved.detach(),
             lambda saved: torch.cat(parts, 1) if saved is None else saved,
         ):
-            return logit_stats(call, surveyed)
+            return _all_stats(call, surveyed)
 
 
 def low_rank_logprobs(
@@ -42,6 +42,11 @@ def low_rank_logprobs(
     `features` is `[..., R]`, and `update` `[V, R]`.
     """
     call = prepare(hidden, weight, targets, Options(**options))
+    return finish(call, _low_rank_stats(call, features, update))
+
+
+def _low_rank_stats(call: Call, features: Tensor, update: Tensor) -> Tensor:
+    weight = call.weight
     features = features.reshape(-1, update.shape[1]).to(call.hidden.dtype)
     # Zeros up to an aligned width here spare the Triton kernels a second copy of each slab.
     width = weight.shape[1] + update.shape[1]
@@ -55,4 +60,4 @@ def low_rank_logprobs(
         slab = _Slab(call, *piece).stats(surveyed=stats)
         stats = slab if stats is None else merge_parts(torch.stack([stats, slab], 1))
     assert stats is not None
-    return finish(call, stats)
+    return stats

@@ -66,7 +66,11 @@ def support_logprobs(hidden: Tensor, weight: Tensor, targets: Tensor, support: T
     `ignore_index` pads. No other row of the head is read, so the gradient is exact in every mode.
     """
     call = prepare(hidden, weight, targets, Options(**options))
-    ids, logits = _pick("support", call, _padded("support", support, hidden, call.options.ignore_index))
+    return finish(call, _support_stats(call, _padded("support", support, hidden, call.options.ignore_index)))
+
+
+def _support_stats(call: Call, support: Tensor) -> Tensor:
+    ids, logits = _pick("support", call, support)
     ordered = ids.sort(1).values
     distinct = (ordered[:, 1:] != ordered[:, :-1]) | (ordered[:, 1:] < 0)
     ordered = checked(ordered[:, 1:], distinct, "support must not hold an id twice; pad it with ignore_index")
@@ -76,4 +80,4 @@ def support_logprobs(hidden: Tensor, weight: Tensor, targets: Tensor, support: T
     )
     rest = torch.where(is_target, LOWEST_LOGIT, logits.clamp(min=LOWEST_LOGIT)).T
     stats = torch.where(is_target, logits, 0).sum(1), *merge_softmaxes(rest, torch.zeros_like(rest))
-    return finish(call, torch.stack(stats))
+    return torch.stack([*stats, rest.detach().amax(0)])

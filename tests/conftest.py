@@ -52,15 +52,22 @@ def smollm2():
     return model_folder()
 
 
+def downloaded(name):
+    """Its folder. Tests themselves run offline."""
+    files = ["*.json", "merges.txt", "model.safetensors"]
+    script = f"import huggingface_hub as hub; print(hub.snapshot_download({name!r}, allow_patterns={files}))"
+    online = {key: value for key, value in os.environ.items() if key != "HF_HUB_OFFLINE"}
+    return subprocess.check_output([sys.executable, "-c", script], env=online, text=True).strip()
+
+
 @pytest.fixture(scope="session")
 def distilgpt2():
-    """Its folder. This is the one download: tests themselves run offline."""
-    files = ["*.json", "merges.txt", "model.safetensors"]
-    script = (
-        f"import huggingface_hub as hub; print(hub.snapshot_download('distilbert/distilgpt2', allow_patterns={files}))"
-    )
-    online = {name: value for name, value in os.environ.items() if name != "HF_HUB_OFFLINE"}
-    return subprocess.check_output([sys.executable, "-c", script], env=online, text=True).strip()
+    return downloaded("distilbert/distilgpt2")
+
+
+@pytest.fixture(scope="session")
+def t5_small():
+    return downloaded("google-t5/t5-small")
 
 
 @pytest.fixture(scope="session")

@@ -101,6 +101,13 @@ def vocabulary_parallel(world):
         )
         check(stats, (grads[0], grads[1].full_tensor(), grads[2].full_tensor()), slice(None), gradient)
 
+    rows, smoothing = (slice(70), slice(70, None))[world.rank], {"label_smoothing": 0.2, "z_loss": 0.1}
+    whole, part = ([hidden.clone().requires_grad_(), some.clone().requires_grad_()] for some in (weight, weight[rows]))
+    alone = ll.cross_entropy(*whole, targets, bias=bias, **smoothing)
+    shared = ll.cross_entropy(*part, targets, bias=bias[rows], process_group=dist.group.WORLD, **smoothing)
+    (alone + shared).backward()
+    torch.testing.assert_close((shared, part[0].grad, part[1].grad), (alone, whole[0].grad, whole[1].grad[rows]))
+
     ids, rows = (
         torch.tensor([[[0, 100, -100], [70, 69, 5], [3, -100, -100]]] * 2),
         (slice(70), slice(70, None))[world.rank],

@@ -1,12 +1,11 @@
 """One call of a model in which its head computes token statistics, and hands the model known logits instead.
 
 The head is still called as a module, and runs its own forward, so the hooks of FSDP, Accelerate and the user all fire.
-Only the linear projection inside it is replaced.
+Only the linear projection inside it is replaced, and only for as long as the call lasts.
 """
 
 import functools
 import threading
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +14,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import is_traceable_wrapper_subclass
 
 from lambertloss import kernels
+from lambertloss.integrations._scores import Scores
 from lambertloss.integrations.probe import (
     Tie,
     Transform,
@@ -27,9 +28,6 @@ from lambertloss.integrations.probe import (
     known_logits,
     read_transform,
 )
-from lambertloss.logprobs import TokenStats, token_logprobs
-from lambertloss.low_rank import low_rank_logprobs
-from lambertloss.token_sets import support_logprobs
 from lambertloss.vocab_parallel import is_dtensor
 
 OWN_CALL = "call lambertloss.token_logprobs yourself"
@@ -49,15 +47,14 @@ _installing = threading.Lock()
 
 
 class Forward:
-    """A forward for one module instance. It holds its module weakly, so that `del model` frees it at once."""
+    """A forward that is set on one module instance, in place of `previous`; None is the class's own."""
 
     def __init__(self, module: nn.Module, previous: Callable[..., Any] | None) -> None:
-        self.module: Any = weakref.ref(module)
-        self.previous = previous  # None: the class's own
+        self._module = module
+        self.previous = previous
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy of the module gets a forward of its own."""
-        return type(self), (self.module(), self.previous), {k: v for k, v in vars(self).items() if k != "module"}
+    def module(self) -> Any:
+        return self._module
 
     def original(self) -> Callable[..., Any]:
         # Not a bound method: after a graph break, torch.compile would look that up again by name, and find us.
@@ -65,6 +62,8 @@ class Forward:
 
 
 class _HeadForward(Forward):
+    users = 0  # calls that need it, on any thread
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         call, module = running.call, self.module()
         if call is not None and call.head is module and not call.inside:
@@ -77,6 +76,34 @@ class _HeadForward(Forward):
         if call is not None and call.inside and self.previous is None and type(module).forward is nn.Linear.forward:
             return call.linear(args[0] if args else kwargs["input"], module.weight, module.bias)
         return self.original()(*args, **kwargs)
+
+
+@torch.compiler.disable
+def _borrow(modules: list[nn.Module]) -> list[_HeadForward]:
+    with _installing:
+        for module in modules:
+            if not isinstance(own := vars(module).get("forward"), _HeadForward):
+                module.forward = _HeadForward(module, own)
+            vars(module)["forward"].users += 1
+        return [vars(module)["forward"] for module in modules]
+
+
+@torch.compiler.disable
+def _give_back(forwards: list[_HeadForward]) -> None:
+    with _installing:
+        for forward in forwards:
+            forward.users -= 1
+            if forward.users == 0 and forward.previous is None:
+                del forward.module().forward
+            elif forward.users == 0:
+                forward.module().forward = forward.previous
+
+
+def _check_not_quantised(model: nn.Module, weight: Any) -> None:
+    is_plain = isinstance(weight, FakeTensor) or is_dtensor(weight) or not is_traceable_wrapper_subclass(weight)
+    if isinstance(weight, Tensor) and not (is_plain and weight.is_floating_point() and weight.itemsize > 1):
+        kind = f"{type(weight).__name__} of {weight.dtype}"
+        raise UnsupportedModelError(model, f"its head is quantised ({kind}); leave lm_head out of the quantisation")
 
 
 class _ReplacedLinear(TorchFunctionMode):
@@ -96,11 +123,7 @@ class HeadCall:
         self.head: Any = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
         if not isinstance(self.head, nn.Module):
             raise self.refusal("it has no language-model head; load it with AutoModelForCausalLM")
-        projections = getattr(self.head, "base_layer", self.head).modules()  # PEFT's wrappers hold the real one
-        with _installing:
-            for module in (self.head, *(module for module in projections if isinstance(module, nn.Linear))):
-                if not isinstance(own := vars(module).get("forward"), _HeadForward):
-                    module.forward = _HeadForward(module, own)
+        _check_not_quantised(model, getattr(self.head, "weight", None))
         self.inside = self.in_kernels = False
         self.arguments: tuple[Any, Any] | None = None
         self.low_rank: tuple[Tensor, Tensor] | None = None
@@ -108,7 +131,10 @@ class HeadCall:
         self.loss: Tensor | None = None
         self._setup: list[Any] | None = None
         self._settled = False
-        self._labels: tuple[Any, ...] = ()
+        self._names: tuple[str, ...] = ("log_probs", "entropy")  # of `Scores`
+        self._probe_type: type[Tensor] = Tensor
+        self._supervision: Any = None
+        self._in_float32 = False
 
     def _compare_setup(self, last: list[Any] | None, keywords: dict[str, Any]) -> None:
         """`last`: the model's set-up in the last call that passed. If it is still so, `transform` should be too."""
@@ -133,6 +159,8 @@ class HeadCall:
         return UnsupportedModelError(self.model, reason)
 
     def run(self, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        projections = getattr(self.head, "base_layer", self.head).modules()  # PEFT's wrappers hold the real one
+        borrowed = _borrow([self.head, *(module for module in projections if isinstance(module, nn.Linear))])
         outer, running.call = running.call, self
         try:
             return forward(*args, **kwargs)
@@ -146,6 +174,7 @@ class HeadCall:
             raise self.refusal(f"it needs its real logits after its head ({error}); {OWN_CALL}") from error
         finally:
             running.call = outer
+            _give_back(borrowed)
 
     @torch.compiler.disable
     def run_head(self, forward: _HeadForward, args: Any, kwargs: Any) -> Any:
@@ -189,24 +218,22 @@ class HeadCall:
         self.probe = known_logits(self.vocab, input.device)
         if self.targets is not None:
             self.in_kernels = True
-            self.stats = torch.stack(self._statistics(input, weight, bias, self.targets.to(input.device)))
+            self.stats = self._statistics(input, weight, bias, self.targets.to(input.device))
             self.probe, self.in_kernels = Tie.apply(self.probe, self.stats), False
         self.node = self.probe.grad_fn
-        return self.probe
+        return self.probe if self._probe_type is Tensor else self.probe.as_subclass(self._probe_type)
 
-    def _statistics(self, hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor) -> TokenStats:
+    def _statistics(self, hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor) -> Tensor:
         options: dict[str, Any] = {
             key: value.to(hidden.device) if torch.is_tensor(value) else value for key, value in self.options.items()
         }
         options |= {"bias": bias, **self.transform._asdict()}
-        support = options.pop("support", None)
-        if self.low_rank is None:
-            if support is None:
-                return token_logprobs(hidden, weight, targets, **options)
-            return support_logprobs(hidden, weight, targets, support, **options)
-        if support is not None or is_dtensor(weight):
+        if self.low_rank is not None and ("support" in options or is_dtensor(weight)):
             raise self.refusal("LoRA on lm_head works neither with a support nor with a head that is split over ranks")
-        return low_rank_logprobs(hidden, weight, *self.low_rank, targets, **options)
+        if not self._in_float32:
+            return Scores(hidden, weight, targets, self.low_rank, **options).stack(self._names)
+        with kernels.without_autocast(hidden.device):
+            return Scores(hidden.float(), weight, targets, self.low_rank, **options).stack(self._names)
 
     def check(self, logits: Any) -> Transform:
         """What the model did to the known logits. On a GPU this waits for the device, unless the call is settled."""
@@ -223,12 +250,16 @@ class HeadCall:
         return transform
 
     @torch.compiler.disable
-    def result(self, logits: Any, targets: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Logprobs and entropy. If the model's transform or targets were not the expected ones, the head runs again."""
+    def result(self, logits: Any, targets: Tensor | None = None) -> tuple[Tensor, ...]:
+        """The scores: by default, logprobs and entropy. If the model's transform or targets were not the expected
+        ones, the head runs again."""
         expected, self.transform = self.transform, self.check(logits)
-        other_targets = targets is not None and not torch.equal(targets, self.targets)  # type: ignore[arg-type]
+        other_targets = targets is not None and not self._confirm(targets.eq(self.targets).all())  # type: ignore[arg-type]
+        if other_targets:
+            self._setup = None  # so the next call is not settled
         if (self.transform != expected or other_targets) and self.arguments:
             self.targets, self.probe = targets if other_targets else self.targets, None
+            self._probe_type = Tensor
             logits = self.run(self.head, *self.arguments[0], **self.arguments[1])
-        logprobs, entropy = Tie.apply(self.stats, logits)
-        return logprobs.clone(), entropy.clone()  # on a view, an in-place op would drop FSDP's hook
+        # On a view, an in-place op would drop FSDP's hook.
+        return tuple(values.clone() for values in Tie.apply(self.stats, logits))

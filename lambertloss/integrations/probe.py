@@ -52,10 +52,10 @@ def _setup_of(model: nn.Module, head: nn.Module, keywords: dict[str, Any]) -> li
             return id(value), 0 if value.is_inference() else value._version
         return value if isinstance(value, (int, float, str, type(None))) else id(value)
 
-    config = getattr(model, "config", model)
+    config: Any = getattr(model, "config", model)
     configs = [config, config.get_text_config()] if hasattr(config, "get_text_config") else []
     modules = [model, *head.modules()]
-    tables = [vars(owner) for owner in (*modules, *configs)]
+    tables: list[Any] = [vars(owner) for owner in (*modules, *configs)]
     tables += [table for module in modules for table in (module._forward_hooks, module._modules, module._buffers)]
     tables.append(nn.modules.module._global_forward_hooks)
     # Tensors and counts differ from batch to batch.

@@ -1,10 +1,10 @@
-"""TRL: the fused kernels under the stock GRPO loss, and a trainer with the regression loss."""
+"""TRL: the fused kernels under its stock losses, and a trainer with the regression loss."""
 
 from lambertloss.integrations import require_version
 
 require_version("trl", (1, 20), (1, 21))
 
-import functools
+import inspect
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -16,29 +16,40 @@ from trl import GRPOConfig, GRPOTrainer, SFTTrainer
 from lambertloss.advantages import ESTIMATORS, regression_advantage
 from lambertloss.checks import check_choice, check_positive
 from lambertloss.integrations.hf import fuse_head
+from lambertloss.integrations.trl_calls import _trls_settings
 from lambertloss.losses import regression_loss, sequence_log_ratio
 
 
-def _score(model: Any, temperature: float, *, fused_lm_head: bool, **inputs: Any) -> Any:
-    """Takes over the call that TRL makes to its own fused head."""
-    return model(**inputs, temperature=temperature, for_trl=True)
+def _calls_a_fused_head(trainer: Any) -> bool:
+    """Some of TRL's trainers inherit the head, and then make their loss without it."""
+    if not _trls_settings(trainer.accelerator.unwrap_model(trainer.model)):
+        return False
+    for owner in type(trainer).__mro__:
+        if owner.__module__.startswith("trl.") and "compute_loss" in vars(owner):
+            source = inspect.getsource(owner)
+            if "fused_lm_head=True" in source or "_get_per_token_logps_and_entropies" in source:
+                return True
+            if "super().compute_loss" not in source and "self._compute_loss" not in source:
+                return False
+    return False
 
 
 def use_fused_kernels(trainer: Any, **options: Any) -> Any:
-    """Gives a GRPOTrainer or an SFTTrainer our kernels, in place, and leaves its loss as it is.
+    """Gives a TRL trainer's model and reference model our kernels, in place, and leaves its loss as it is.
 
     `options`: gradient, logits, eps, backend.
     """
-    if isinstance(trainer, SFTTrainer):
-        fuse_head(trainer.accelerator.unwrap_model(trainer.model), labels=True, **options)
-        return trainer
-    for model in (trainer.model, trainer.ref_model):
+    if not hasattr(trainer, "accelerator") or not _calls_a_fused_head(trainer):
+        raise TypeError(
+            f"{type(trainer).__name__} calls no fused head. use_fused_kernels serves TRL's SFT, DPO, KTO, GRPO, RLOO "
+            "and AsyncGRPO trainers; for transformers.Trainer, call fuse_head(model, labels=True)"
+        )
+    for model in (trainer.model, getattr(trainer, "ref_model", None)):
         if model is not None:
-            fuse_head(trainer.accelerator.unwrap_model(model), temperature=trainer.temperature, **options)
-    stock = type(trainer)._get_per_token_logps_and_entropies
-    trainer._get_per_token_logps_and_entropies = lambda model, *args, **kwargs: stock(
-        trainer, functools.partial(_score, model, trainer.temperature), *args, **kwargs
-    )
+            model = trainer.accelerator.unwrap_model(model)
+            temperature = {"temperature": trainer.temperature} if hasattr(trainer, "temperature") else {}
+            fuse_head(model, labels=isinstance(trainer, SFTTrainer), **temperature | options)
+            model._lambertloss.for_trl = True
     return trainer
 
 

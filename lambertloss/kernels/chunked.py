@@ -82,6 +82,7 @@ def _project(head: Head, held: Tensor | None) -> Tensor:
             if held is not None:
                 held[rows, slab] = logits
             largest = logits.amax(1).clamp_(min=LOWEST_LOGIT)
+            stats[3, rows] = stats[3, rows].maximum(largest)
             gaps = logits.sub_(largest[:, None]).clamp_(min=EXP_FLOOR)
             masses = gaps.exp()
             mass = masses.sum(1)
@@ -161,7 +162,7 @@ new_chunk = _Chunk
 
 def _other_gradient(log_q: Tensor, log_masses: Tensor, stats: Tensor, grad_stats: Tensor, rows: Tensor) -> Tensor:
     # d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy), where an entry's mass stands in for q.
-    _, grad_logsumexp, grad_entropy = grad_stats[:, rows, None]
+    _, grad_logsumexp, grad_entropy = grad_stats[:3, rows, None]
     masses = torch.threshold(log_masses, -60.0, -torch.inf).exp_()  # flushed, as in _exp, but a NaN stays
     surprise = log_q.clamp(min=EXP_FLOOR).add_(stats[2, rows, None])
     return masses.mul_(surprise.mul_(-grad_entropy).add_(grad_logsumexp))

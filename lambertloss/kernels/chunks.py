@@ -124,7 +124,8 @@ class ForwardPass:
         if not method.is_open:
             return
         costs = auto_rule.costs(method.backend, self.head)
-        rule = Rule(costs, *self.head.weight.shape, capacity=method.capacity, trains_head=method.trains_head)
+        vocab, hidden_size = self.head.weight.shape
+        rule = Rule(costs, vocab, hidden_size, capacity=method.capacity, trains_head=method.trains_head)
         if method.gradient == "auto" and not rule.favours_sampling(seen):
             self.method = self.method._replace(gradient="exact")
         if method.logits == "auto" and not rule.favours_screening(seen, self.method.samples):

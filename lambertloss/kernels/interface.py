@@ -1,8 +1,8 @@
 """What every back end implements.
 
-A back end reduces a token's logits to three float32 numbers, stacked as `stats[3, N]`: the target's logit, and
-the logsumexp and the entropy of all the *other* logits. Leaving the target out keeps 1 - p(target) precise
-however close p is to 1, and makes the sampled gradient's threshold scale with 1 - p(target).
+A back end reduces a token's logits to four float32 numbers, stacked as `stats[4, N]`: the target's logit, and the
+logsumexp, the entropy and the largest of all the *other* logits. The last has no gradient. Leaving the target out keeps
+1 - p(target) precise however close p is to 1, and makes the sampled gradient's threshold scale with 1 - p(target).
 """
 
 from typing import NamedTuple, Protocol
@@ -177,8 +177,8 @@ def aligned_width(width: int) -> int:
 
 def blank_stats(hidden: Tensor) -> Tensor:
     """Those of tokens that do not count: a certain target."""
-    stats = hidden.new_zeros((3, hidden.shape[0]), dtype=torch.float32)
-    stats[1].fill_(LOWEST_LOGIT)
+    stats = hidden.new_zeros((4, hidden.shape[0]), dtype=torch.float32)
+    stats[1::2].fill_(LOWEST_LOGIT)
     return stats
 
 
@@ -200,8 +200,8 @@ def row_slots(tokens: int, vocab: int, backend: str) -> int:
 
 
 def merge_parts(parts: Tensor) -> Tensor:
-    """The `stats` of a whole vocabulary, from `[3, parts, N]`."""
-    return torch.stack([parts[0].sum(0), *merge_softmaxes(parts[1], parts[2])])
+    """The `stats` of a whole vocabulary, from `[4, parts, N]`; or the first three from theirs."""
+    return torch.stack([parts[0].sum(0), *merge_softmaxes(parts[1], parts[2]), *parts[3:].detach().amax(1)])
 
 
 def merge_softmaxes(logsumexp: Tensor, entropy: Tensor) -> tuple[Tensor, Tensor]:

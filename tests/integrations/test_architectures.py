@@ -78,7 +78,7 @@ def test_no_architecture_is_wrong_or_crashes(kind, fewest):
         expected = logits.double().log_softmax(-1).gather(-1, targets[..., None])[..., 0]
         same = torch.allclose(logprobs.double(), expected, rtol=1e-4, atol=1e-4)
         with contextlib.suppress(UnsupportedModelError):
-            loss = fuse_head(model, labels=True)(**inputs, labels=targets).loss
+            loss = fuse_head(model, labels=True)(**inputs, labels=targets, skip_logits=True).loss
             same &= torch.allclose(loss, fuse_head(model)(**inputs, labels=targets).loss, rtol=1e-4)
         (matched if same else wrong).append(family)
     print(f"{kind}: {len(matched)} match; refused: {refused}")

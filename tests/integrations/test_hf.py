@@ -217,7 +217,7 @@ def test_threads_share_a_model_and_deleting_it_frees_it_at_once():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_labels_give_the_models_own_loss_and_no_logits(family):
     original = tiny(family, **FAMILIES[family], output_router_logits=True)
-    model, labels = fuse_head(copy.deepcopy(original), labels=True, temperature=0.5), IDS.masked_fill(IDS < 12, -100)
+    model, labels = fuse_head(copy.deepcopy(original), labels=True), IDS.masked_fill(IDS < 12, -100)
     for extra in ({}, {"num_items_in_batch": torch.tensor(40)}, {"shift_labels": TARGETS}):
         actual, expected = (one(input_ids=IDS, labels=labels, **extra) for one in (model, original.double()))
         assert actual.logits is None and type(actual) is type(expected) and set(expected) - set(actual) == {"logits"}

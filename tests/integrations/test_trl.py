@@ -1,4 +1,3 @@
-import contextlib
 import copy
 
 import pytest
@@ -138,10 +137,11 @@ def test_sft_trains_to_the_stock_loss_on_our_kernels(settings, kind):
         trainer = SFTTrainer(
             one, config, train_dataset=DATASET.rename_column("prompt", "text"), processing_class=tokenizer
         )
-        with contextlib.nullcontext() if way == "stock" else pytest.warns(UserWarning, match="accuracy is off"):
-            (use_fused_kernels(trainer) if way == "after" else trainer).train()
+        (use_fused_kernels(trainer) if way == "after" else trainer).train()
         assert ll.gradient_counts()["exact"] - before == 4 * (way != "stock")
-        histories.append([line[key] for line in trainer.state.log_history[:4] for key in ("loss", "entropy")])
+        histories.append(
+            [line[key] for line in trainer.state.log_history[:4] for key in ("loss", "entropy", "mean_token_accuracy")]
+        )
     assert histories[1] == pytest.approx(histories[0], rel=1e-3) and histories[2] == pytest.approx(
         histories[0], rel=1e-3
     )

@@ -5,7 +5,7 @@ from torch.utils.checkpoint import checkpoint
 from waits import counted_waits
 
 import lambertloss as ll
-from lambertloss import kernels
+from lambertloss import kernels, logprobs
 from lambertloss.kernels import auto_rule
 
 
@@ -46,6 +46,8 @@ def test_auto_samples_only_where_that_is_accurate_and_faster(name, tokens, vocab
 @pytest.fixture
 def any_size_pays(monkeypatch):
     monkeypatch.setattr(auto_rule, "FEWEST_TOKENS", 1)
+    monkeypatch.setattr(auto_rule, "SMALLEST_VOCABULARY", 1)
+    monkeypatch.setattr(logprobs, "SMALLEST_VOCABULARY", 1)
     monkeypatch.setattr(auto_rule, "NARROWEST_SCREEN", 1)
     monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, rough_logit=0))
 
@@ -53,7 +55,7 @@ def any_size_pays(monkeypatch):
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
 @pytest.mark.parametrize(("spread", "mode"), [(12, "sampled"), (0.5, "exact")])
 def test_a_gpu_waits_once_for_both_choices(backend, spread, mode, any_size_pays):
-    hidden, weight, targets = random_head((4,), 16, 4096, spread=spread)
+    hidden, weight, targets = random_head((4,), 16, 800, spread=spread)
     assert mode_of(hidden, weight, targets, backend=backend) == mode
     before = ll.gradient_counts()[mode]
     with counted_waits() as waits:
@@ -90,7 +92,7 @@ def test_on_a_flat_softmax_each_token_is_projected_once_and_only_one_chunk_is_sa
     record(module.new_chunk, "sample_rows", lambda _, draw, sample: len(draw.tokens))
     monkeypatch.setattr(module, "chunk_size", lambda head: 128)
     monkeypatch.setattr(kernels, "is_asynchronous", lambda device: True)
-    hidden, weight, targets = random_head((384,), 16, 4096, spread=0.5)
+    hidden, weight, targets = random_head((384,), 16, 800, spread=0.5)
     stats = ll.token_logprobs(hidden, weight.requires_grad_(), targets, gradient="auto", backend=backend)
     assert calls == [("project", 128), ("sample_tokens", 128), ("forward", 256)]
     expected = ll.reference.token_logprobs(hidden.double(), weight.double(), targets)

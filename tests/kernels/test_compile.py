@@ -21,7 +21,7 @@ def test_the_head_operators_pass_opcheck(gradient, logits):
         results = [
             torch.library.opcheck(ops._head_stats, (*leaves, *rest)),
             torch.library.opcheck(
-                ops._head_gradients, (*head, "native", outputs, torch.randn(3, 5), [True, False, True])
+                ops._head_gradients, (*head, "native", outputs, torch.randn(4, 5), [True, False, True])
             ),
         ]
     finally:

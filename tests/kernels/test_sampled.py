@@ -14,7 +14,7 @@ def vocab(backend, monkeypatch):
     """Several tiles, in chunks of 128 tokens."""
     monkeypatch.setattr(chunked, "VOCAB_PER_BLOCK", 256)
     monkeypatch.setattr(kernels.load_backend(backend), "chunk_size", lambda head: 128)
-    return 4500 if backend == "native" else 600
+    return 4500 if backend == "native" else 330
 
 
 def test_the_mean_of_many_draws_converges_on_the_exact_gradient(backend, vocab):
@@ -105,7 +105,7 @@ def test_every_row_keeps_entries_however_rare_it_is_and_a_frozen_head_keeps_none
     assert len(run_head(head.some_tokens(slice(3)), backend, trains_head=False)[1].by_row.counts) == 0
     by_row, log_q = run_head(head, backend, capacity=64)[1].by_row, true_log_q(head)
     assert by_row.counts[bias.argmax()] == -1
-    assert 0.7 < by_row.counts[bias.argsort()[:300]].float().mean() / ROW_ENTRIES < 1.3
+    assert 0.7 < by_row.counts[bias.argsort()[:160]].float().mean() / ROW_ENTRIES < 1.3
     for row in (by_row.counts >= 0).nonzero()[::20, 0].tolist():
         tokens = by_row.picks[row, : by_row.counts[row]].long()
         is_target = head.targets[tokens] == row

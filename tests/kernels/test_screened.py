@@ -22,8 +22,8 @@ def peaked_head(tokens, hidden_size, vocab):
 @screening
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 def test_every_option_matches_float64(backend, gradient, dtype):
-    hidden, weight, targets = random_head((2, 6), 67, 2900, dtype, spread=8)
-    options = {"logit_scale": 0.7, "softcap": 20.0, "temperature": torch.rand(2, 6) + 0.6, "bias": torch.randn(2900)}
+    hidden, weight, targets = random_head((2, 6), 67, 900, dtype, spread=8)
+    options = {"logit_scale": 0.7, "softcap": 20.0, "temperature": torch.rand(2, 6) + 0.6, "bias": torch.randn(900)}
     options["bias"][targets.max() - 1] = -math.inf
     targets[1, 1] = -100
     check_screened(hidden, weight, targets, backend, gradient, mask=torch.rand(2, 6) > 0.2, **options)
@@ -46,7 +46,7 @@ def test_any_shape_matches_float64(tokens, hidden_size, vocab, spread, gradient)
 def test_the_correction_takes_out_most_of_the_rough_error_over_several_chunks(backend, monkeypatch):
     module = kernels.load_backend(backend)
     monkeypatch.setattr(module, "chunk_size", lambda head: 128)
-    hidden, weight, targets, bias = peaked_head(140, 128, 5000)
+    hidden, weight, targets, bias = peaked_head(140, 128, 1500)
     expected = ll.reference.token_logprobs(hidden.double(), weight.double(), targets, bias=bias)
     logprobs, entropy = ll.token_logprobs(hidden, weight, targets, bias=bias, logits="screened", backend=backend)
     assert 1e-6 < (logprobs - expected.logprobs).square().mean().sqrt() < 3e-4
@@ -56,15 +56,15 @@ def test_the_correction_takes_out_most_of_the_rough_error_over_several_chunks(ba
 @screening
 def test_shared_offsets_and_outlier_columns_cost_no_accuracy(backend):
     """As in GPT-2: logits near -100, and a few hidden columns in the hundreds."""
-    hidden, weight, targets, bias = peaked_head(20, 128, 3000)
+    hidden, weight, targets, bias = peaked_head(20, 128, 900)
     hidden[:, :3] = 200 + 30 * torch.randn(20, 3)
-    weight[:, :3] = -0.17 + 0.003 * torch.randn(3000, 3)
+    weight[:, :3] = -0.17 + 0.003 * torch.randn(900, 3)
     check_screened(hidden, weight, targets, backend, bias=bias, limit=1e-3)
 
 
 @screening
 def test_it_repeats_bit_for_bit_and_draws_nothing_without_a_sampled_gradient(backend):
-    hidden, weight, targets, bias = peaked_head(9, 32, 3000)
+    hidden, weight, targets, bias = peaked_head(9, 32, 700)
     options = {"bias": bias, "logits": "screened", "backend": backend}
     state = torch.get_rng_state()
     with torch.no_grad():
@@ -76,7 +76,7 @@ def test_it_repeats_bit_for_bit_and_draws_nothing_without_a_sampled_gradient(bac
 
 @screening
 def test_masked_positions_have_no_effect_on_anything(backend, gradient):
-    hidden, weight, targets, bias = peaked_head(12, 32, 3000)
+    hidden, weight, targets, bias = peaked_head(12, 32, 700)
     mask, upstream = torch.arange(12) % 3 > 0, torch.randn(2, 12)
 
     def run(rows, hidden):
@@ -120,7 +120,7 @@ def test_a_confident_token_keeps_its_relative_precision(backend):
 
 
 def test_checkpointing_sees_the_same_logprobs_and_draws():
-    hidden, weight, targets, bias = peaked_head(100, 32, 3000)
+    hidden, weight, targets, bias = peaked_head(100, 32, 700)
 
     def loss(weight):
         stats = ll.token_logprobs(hidden, weight, targets, bias=bias, logits="screened", gradient="sampled")

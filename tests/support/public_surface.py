@@ -5,6 +5,7 @@ import ast
 import importlib
 import inspect
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -51,6 +52,8 @@ def modules(root):
     for path in sorted((*root.glob("lambertloss/**/*.py"), *root.glob("benchmarks/**/*.py"))):
         name = ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
         if name == "lambertloss.__main__" or name.endswith(".verl"):  # verl has an environment of its own
+            continue
+        if re.search(r"\._[a-z]", name):
             continue
         module, public = importlib.import_module(name), name.startswith("lambertloss") and INTERNAL not in name
         names = [*defined_names(ast.parse(path.read_text()).body), *getattr(module, "__all__", ())] if public else []

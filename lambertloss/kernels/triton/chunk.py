@@ -1,6 +1,7 @@
 """A chunk of tokens whose logits are held, as float16 gaps below each tile's largest, and the launches on them."""
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -74,7 +75,7 @@ class Chunk:
     def correct(self, draw: TokenDraw, sample: Sample) -> None:
         head, lines = self.head, torch.arange(len(draw.lines), device=draw.lines.device)
         # Rounded to the dtype of the hidden states, as the exact projection and the backward pass would round it.
-        options = {"hidden": head.hidden, "weight": head.weight, "round_weight": True}
+        options: dict[str, Any] = {"hidden": head.hidden, "weight": head.weight, "round_weight": True}
         products = dot_lists(picks=sample.picks, lines=draw.lines, counts=sample.counts[draw.lines], **options)
         target_products = dot_lists(
             picks=head.targets[:, None], lines=lines, counts=(head.targets >= 0).int(), **options

@@ -88,9 +88,9 @@ class LogitGradient:
 
     def __init__(self, head: Head, stats: Tensor, grad_stats: Tensor) -> None:
         self.head, self.order = pack_rows(head)
-        grad_stats = torch.where(self.head.targets >= 0, grad_stats[:, self.order], 0)
+        grad_stats = torch.where(self.head.targets >= 0, grad_stats[:3, self.order], 0)
         self.scale = _float16_scale(self.head, grad_stats) if head.hidden.dtype == torch.float16 else None
-        self.stats = stats.T[self.order].contiguous()
+        self.stats = stats[:3].T[self.order].contiguous()
         self.grad_stats = (grad_stats if self.scale is None else grad_stats * self.scale).T.contiguous()
 
     def write(self, buffer: Tensor, slab: Head, start: int, rows: slice, live: Tensor | None = None) -> Tensor:

@@ -81,8 +81,8 @@ def projection_kernel(
     mass = tl.where(mass < 0.5, 1.0, mass)  # every logit was -inf
     tl.store(out_ptrs + LOGSUMEXP * stride_part, top + tl.log(mass))
     tl.store(out_ptrs + ENTROPY * stride_part, tl.log(mass) - moment / mass)
+    tl.store(out_ptrs + TOP * stride_part, top)
     if gaps_ptr is not None:
-        tl.store(out_ptrs + TOP * stride_part, top)
         gaps_ptr += (tile.to(tl.int64) * stride_tile + block * BLOCK_N) * BLOCK_V
         tl.store(gaps_ptr + (tl.arange(0, BLOCK_N)[:, None] * BLOCK_V + within), held)
 
@@ -92,14 +92,14 @@ def merge_kernel(
     parts_ptr, targets_ptr, stats_ptr, tokens, tiles, stride_part, stride_tile, tile_rows, target_rows,
     BLOCK_T: tl.constexpr, BLOCK_N: tl.constexpr,
 ):  # fmt: skip
-    """stats[3, tokens] from the tiles'. Only targets below `target_rows` have their logit in the parts."""
+    """stats[4, tokens] from the tiles'. Only targets below `target_rows` have their logit in the parts."""
     rows = tl.program_id(0) * BLOCK_N + tl.arange(0, BLOCK_N)
     targets = tl.load(targets_ptr + rows, mask=rows < tokens, other=-1)
     lanes = tl.arange(0, BLOCK_T)[:, None]
     part_ptrs = parts_ptr + lanes * stride_tile + rows[None, :]
     tops = tl.full((BLOCK_T, BLOCK_N), LOWEST_LOGIT, tl.float32)
     for start in range(0, tiles, BLOCK_T):
-        ptrs = part_ptrs + start * stride_tile + LOGSUMEXP * stride_part
+        ptrs = part_ptrs + start * stride_tile + TOP * stride_part
         tops = tl.maximum(tops, tl.load(ptrs, mask=start + lanes < tiles, other=LOWEST_LOGIT))
     top = tl.max(tops, 0)
     masses, moments = tl.zeros((BLOCK_T, BLOCK_N), tl.float32), tl.zeros((BLOCK_T, BLOCK_N), tl.float32)
@@ -114,6 +114,7 @@ def merge_kernel(
     target_ptrs = parts_ptr + TARGET * stride_part + targets // tile_rows * stride_tile + rows
     tl.store(stats_ptr + rows, tl.load(target_ptrs, mask=has_target, other=0.0), mask=rows < tokens)
     tl.store(stats_ptr + tokens + rows, tl.where(counts, top + tl.log(mass), LOWEST_LOGIT), mask=rows < tokens)
+    tl.store(stats_ptr + 3 * tokens + rows, tl.where(counts, top, LOWEST_LOGIT), mask=rows < tokens)
     entropy = tl.log(mass) + tl.sum(moments, 0) / mass
     tl.store(stats_ptr + 2 * tokens + rows, tl.where(counts, entropy, 0.0), mask=rows < tokens)
 
@@ -147,7 +148,7 @@ def project_tokens(head: Head, parts: Tensor, gaps: Tensor | None = None, screen
             stride_tile=parts.stride(1),
             **arguments,
         )
-    stats = parts.new_empty((3, tokens))
+    stats = parts.new_empty((4, tokens))
     merge_kernel[(triton.cdiv(tokens, configs.MERGE["BLOCK_N"]),)](
         parts_ptr=parts,
         targets_ptr=head.targets,
@@ -167,7 +168,7 @@ def forward(head: Head) -> Tensor:
     with on_device(head.hidden):
         head, order = pack_rows(head)
         parts = new_parts(head, min(len(order), SPAN))
-        stats = parts.new_empty((3, len(order)))
+        stats = parts.new_empty((4, len(order)))
         for first in range(0, len(order), SPAN):
             rows = slice(first, first + SPAN)
             stats.index_copy_(1, order[rows], project_tokens(head.some_tokens(rows), parts))

@@ -127,6 +127,7 @@ def correction_kernel(
     entropy = tl.clamp(entropy, 0.0, tl.log(vocab.to(tl.float32)), propagate_nan=tl.PropagateNan.ALL)
     tl.store(stats_ptr + 2 * tokens + token, entropy)
 
+    largest = float("-inf")
     for start in range(0, count, BLOCK):
         places = start + tl.arange(0, BLOCK)
         held = places < count
@@ -140,3 +141,6 @@ def correction_kernel(
         log_q = tl.maximum(logits - logsumexp, -63.0)
         tl.store(logs_ptr + places, packed_logs(log_q, log_q - tl.minimum(rough - log_threshold, 0.0)), mask=held)
         tl.store(gap_ptrs, logits - top, mask=held & (rough >= log_threshold))  # for the rows' sample
+        largest = tl.maximum(largest, tl.max(tl.where(held, logits, float("-inf")), 0))
+    if tl.load(stats_ptr + 3 * tokens + token) >= log_threshold:  # so the largest rough logit was kept
+        tl.store(stats_ptr + 3 * tokens + token, largest)
