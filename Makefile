@@ -5,7 +5,7 @@ INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 BUILD_INPUTS := pyproject.toml constraints.txt CMakeLists.txt $(wildcard csrc/*)
 
-.PHONY: demo test test-slow test-ptx test-ptx-quick test-vllm test-verl test-a2po lint bench
+.PHONY: demo test test-slow test-ptx test-ptx-quick test-vllm test-verl test-a2po test-torchao lint bench
 
 demo: .venv/.train
 	$(BIN)/lambertloss demo
@@ -41,6 +41,9 @@ test-verl: .venv-verl/.ready
 
 test-a2po: .venv/trl-1.14
 	PYTHONPATH=.venv/trl-1.14 $(BIN)/pytest tests/hosts/test_a2po.py
+
+test-torchao: .venv/torchao
+	PYTHONPATH=.venv/torchao $(BIN)/pytest tests/hosts/test_torchao.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -88,3 +91,7 @@ bench: .venv/.dev
 # TRL 1.20 no longer has the A*-PO trainer that our loss is checked against.
 .venv/trl-1.14: | .venv/.dev
 	$(BIN)/python $(INSTALL) --no-deps --target $@ trl==1.14.0
+
+# Kept apart, because transformers imports it wherever it is installed.
+.venv/torchao: | .venv/.dev
+	$(BIN)/python $(INSTALL) --no-deps --target $@ torchao==0.18.0

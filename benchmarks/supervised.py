@@ -65,7 +65,7 @@ def main() -> None:
         return model(input_ids=ids, labels=ids, use_cache=False).loss
 
     models = {
-        "whole step, auto": fuse_head(copy.deepcopy(model), labels=True, gradient="auto"),
+        "whole step, auto": fuse_head(copy.deepcopy(model), labels=True, gradient="auto", logits="auto"),
         "whole step, unfused": model,
     }
     times |= best_seconds({name: functools.partial(step, one) for name, one in models.items()}, 2)

@@ -22,7 +22,7 @@ def measure(rounds: int) -> list[dict[str, Any]]:
     torch.nn.init.normal_(model.lm_head.weight, std=8 / HIDDEN_SIZE**0.5)  # as peaked as a trained head
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-6, fused=True)
     tokens = torch.randint(QWEN3_VOCAB, (SEQUENCES, LENGTH + 1), device=DEVICE)
-    functions = {name: CONTENDERS[name]() for name in ("auto", "exact", "eager", "torch.compile")}
+    functions = {name: CONTENDERS[name]() for name in ("both-auto", "auto", "exact", "eager", "torch.compile")}
 
     def step(name: str) -> dict[str, float]:
         start = now()

@@ -8,7 +8,7 @@ import torch
 from test_hf import IDS, TARGETS
 from tiny_models import own_logprobs, tiny
 
-from lambertloss.integrations.hf import UnsupportedModelError, fuse_head
+from lambertloss.integrations.hf import fuse_head
 
 
 def replica_of(module):
@@ -65,16 +65,3 @@ def test_a_bad_option_is_named_at_once_and_the_model_is_left_alone(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         fuse_head(model, **options)
     assert type(model) is type(tiny("llama"))
-
-
-@pytest.mark.parametrize("fuse_first", [False, True])
-def test_a_quantised_head_is_refused_by_name_and_a_quantised_body_is_fine(fuse_first):
-    from torchao.quantization import Int8WeightOnlyConfig, quantize_
-
-    model = fuse_head(tiny("llama")) if fuse_first else tiny("llama")
-    quantize_(model.model, Int8WeightOnlyConfig())
-    logprobs = fuse_head(copy.deepcopy(model))(input_ids=IDS, targets=TARGETS).logprobs
-    torch.testing.assert_close(logprobs, own_logprobs(model, IDS, TARGETS))
-    quantize_(model, Int8WeightOnlyConfig(), filter_fn=lambda _, name: name == "lm_head")
-    with pytest.raises(UnsupportedModelError, match=r"quantised.*leave lm_head out"):
-        fuse_head(model)(input_ids=IDS, targets=TARGETS)

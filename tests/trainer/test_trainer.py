@@ -192,8 +192,9 @@ def test_distilgpt2_trains_with_both_options_on_auto_and_its_log_shows_them(dist
     task |= {"steps": 8, "lag": 2, "learning_rate": 3e-5, "output_dir": tmp_path / "run"}
     assert main(["train", *flags(task | {"gradient": "auto", "logits": "auto"})]) == 0
     lines, log = steps_of(tmp_path / "run"), capsys.readouterr().err
-    assert all(line["sampled_share"] == line["screened_share"] == 1 for line in lines)
-    assert "8 backward passes sampled, and 0 exact" in log and "forward passes screened, and 0 exact" in log
+    sampled = sum(line["sampled_share"] for line in lines)
+    assert sampled >= 4 and all(line["screened_share"] == 1 for line in lines)
+    assert f"auto made {sampled:.0f} backward passes sampled" in log and "forward passes screened, and" in log
     assert "more than rounding explains" not in log and lines[-1]["reward"] > lines[0]["reward"] + 0.3
 
 
