@@ -45,6 +45,22 @@ def test_ranks_with_different_data_get_one_processs_gradients(wrapper, tied):
     processes.run(data_parallel, wrapper, tied, ranks=2)
 
 
+def labels_under_fsdp(world):
+    torch.manual_seed(0)
+    model, ids = tiny("qwen3", tie_word_embeddings=False), torch.randint(3, 51, (2, 2, 6))
+    alone = copy.deepcopy(model).double()
+    (sum(alone(input_ids=batch, labels=batch).loss for batch in ids) / 2).backward()
+    for unit in (*model.model.layers, model.lm_head, model):
+        fully_shard(unit)
+    fuse_head(model, labels=True)(input_ids=ids[world.rank], labels=ids[world.rank]).loss.backward()
+    for parameter, expected in zip(model.parameters(), alone.parameters(), strict=True):
+        assert relative_error(parameter.grad.full_tensor(), expected.grad) < 1e-4
+
+
+def test_labels_are_fused_where_the_head_is_a_unit_of_its_own():
+    processes.run(labels_under_fsdp, ranks=2)
+
+
 def mixed_precision(world):
     """A softcap that only the first call can find, with every unit's output rounded."""
     torch.manual_seed(0)

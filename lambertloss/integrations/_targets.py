@@ -52,6 +52,7 @@ def begin(model: Any, targets: Tensor, options: dict[str, Any], kwargs: dict[str
     return call
 
 
+@torch.compiler.disable  # or each new count would compile it again
 def end(call: HeadCall) -> None:
     settings = call.model._lambertloss
     settings.transform = call.transform

@@ -221,7 +221,10 @@ class HeadCall:
             self.stats = self._statistics(input, weight, bias, self.targets.to(input.device))
             self.probe, self.in_kernels = Tie.apply(self.probe, self.stats), False
         self.node = self.probe.grad_fn
-        return self.probe if self._probe_type is Tensor else self.probe.as_subclass(self._probe_type)
+        if self._probe_type is Tensor:
+            return self.probe
+        torch._dynamo.config.nontraceable_tensor_subclasses.add(self._probe_type)  # a compiled graph would choke on it
+        return self.probe.as_subclass(self._probe_type)
 
     def _statistics(self, hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor) -> Tensor:
         options: dict[str, Any] = {

@@ -194,6 +194,17 @@ def test_a_whole_compiled_model_scores_alike_and_needs_no_graph_break_without_ta
     assert_scores_like(torch.compile(model, backend="aot_eager"), torch.compile(original, backend="eager"))
 
 
+@pytest.mark.slow
+def test_a_whole_compiled_model_gives_its_own_loss_for_labels():
+    original = tiny("llama")
+    compiled = torch.compile(fuse_head(copy.deepcopy(original), labels=True), backend="aot_eager")
+    for labels in (IDS, TARGETS):
+        output = compiled(input_ids=IDS, labels=labels)
+        torch.testing.assert_close(output.loss, original(input_ids=IDS, labels=labels).loss)
+        output.loss.backward()
+    assert output.logits is None
+
+
 def test_threads_share_a_model_and_deleting_it_frees_it_at_once():
     model = fuse_head(tiny("llama"), labels=True)
     expected = own_logprobs(model, IDS, TARGETS)

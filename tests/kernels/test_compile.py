@@ -88,3 +88,13 @@ def test_one_full_graph_serves_every_token_count_with_eager_gradients(gradient, 
     targets[0] = 300
     with pytest.raises(ValueError, match="targets must lie"):
         compiled(*inputs)
+
+
+@pytest.mark.slow
+def test_cross_entropy_compiles_into_one_graph():
+    def loss(hidden, weight, targets):
+        return ll.cross_entropy(hidden, weight, targets, label_smoothing=0.1, z_loss=0.01)
+
+    hidden, weight, targets = random_head((7,), 8, 30)
+    leaves, compiled = (hidden.requires_grad_(), weight.requires_grad_()), torch.compile(loss, fullgraph=True)
+    torch.testing.assert_close(*(torch.autograd.grad(f(*leaves, targets), leaves) for f in (loss, compiled)))
