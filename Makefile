@@ -11,11 +11,11 @@ demo: .venv/.train
 	$(BIN)/lambertloss demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not thorough"
 
 # Cross-compilation, AddressSanitizer, torch.compile, installs and a pretrained model.
 test-slow: .venv/.dev .venv/triton-3.4
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow and not thorough"
 
 # The Triton tests again, compiled for A100 and H100 and run on the emulator.
 PYTEST_PTX := PYTHONPATH=tests $(BIN)/pytest -n 2 --dist worksteal -p ptxsim.plugin -k triton
@@ -24,13 +24,14 @@ PTX_TESTS := tests/test_logprobs.py tests/test_losses.py tests/test_token_sets.p
 test-ptx: test-ptx-quick
 	$(PYTEST_PTX) --ptx-capability 80 -m "not slow" $(PTX_TESTS)
 	$(PYTEST_PTX) --ptx-capability 90 -m "not slow" $(PTX_TESTS)
-	$(PYTEST_PTX) --ptx-capability 80 -m slow tests/ptx
+	$(PYTEST_PTX) --ptx-capability 80 tests/ptx
 	$(PYTEST_PTX) --ptx-capability 90 -m slow tests/ptx
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow and thorough"
 
 # The emulator's own calibration, every kernel, and a pretrained model's step.
 test-ptx-quick: .venv/.dev
 	TRITON_INTERPRET=0 $(BIN)/pytest -n 2 --dist worksteal --confcutdir tests/ptxsim tests/ptxsim/tests
-	$(PYTEST_PTX) --ptx-capability 80 -m "not slow" tests/ptx
+	$(PYTEST_PTX) --ptx-capability 80 tests/ptx -k test_every_kernel
 	$(PYTEST_PTX) --ptx-capability 90 -m "not slow" tests/ptx
 
 test-vllm: .venv-vllm/.ready

@@ -8,6 +8,11 @@ from lambertloss import kernels
 from lambertloss.kernels import chunked, chunks
 from lambertloss.kernels.interface import LOG_UNIT, ROW_ENTRIES, Head, Needs, Sample, Samples
 
+# Triton's interpreter is slow to sample many tokens.
+many_tokens = pytest.mark.parametrize(
+    "backend", ["native", "torch", pytest.param("triton", marks=pytest.mark.thorough)], indirect=True
+)
+
 
 @pytest.fixture
 def vocab(backend, monkeypatch):
@@ -99,6 +104,7 @@ def true_log_q(head):
     return logits.scatter(1, head.targets.clamp(min=0)[:, None], -torch.inf).log_softmax(1)
 
 
+@many_tokens
 def test_every_row_keeps_entries_however_rare_it_is_and_a_frozen_head_keeps_none(backend, vocab):
     (hidden,), weight, (targets,), bias = zipf_head(330, vocab, 4)
     head = plain_head(hidden / 4, weight, targets.masked_fill(torch.arange(330) % 7 == 3, -1), bias)
@@ -115,6 +121,7 @@ def test_every_row_keeps_entries_however_rare_it_is_and_a_frozen_head_keeps_none
         torch.testing.assert_close(kept_logs.double(), log_q[tokens[~is_target], row], atol=0.012, rtol=0)
 
 
+@many_tokens
 def test_a_row_that_every_token_wants_gets_its_exact_gradient(backend, vocab):
     hidden, weight, targets = random_head((200,), 8, vocab)
     bias = torch.zeros(vocab).index_fill(0, torch.tensor([7]), 9.0)
@@ -126,6 +133,7 @@ def test_a_row_that_every_token_wants_gets_its_exact_gradient(backend, vocab):
 
 
 @pytest.mark.parametrize("counting", [0, 1, 129])
+@many_tokens
 def test_chunks_in_which_few_tokens_count(backend, vocab, counting):
     mask = torch.randperm(260) < counting
     check_against_float64(*random_head((260,), 8, vocab, spread=6), backend, "sampled", mask=mask)

@@ -200,7 +200,13 @@ def check_compiled(arch, *arguments, **environment):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("arch", configs.HALF_PRECISION)
+@pytest.mark.parametrize(
+    "arch",
+    [  # two of them have sm_86's configurations
+        pytest.param(arch, marks=pytest.mark.thorough) if arch in ("sm_89", "sm_120") else arch
+        for arch in configs.HALF_PRECISION
+    ],
+)
 def test_every_kernel_and_candidate_compiles_at_the_shape_of_qwen3_8b(arch):
     check_compiled(arch, *["--matmuls"] * (arch in ("sm_86", "sm_89", "other")))  # the rest is as on sm_80
 

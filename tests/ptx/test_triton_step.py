@@ -9,10 +9,10 @@ import lambertloss as ll
 from benchmarks.support.smollm2 import text_windows
 
 
-def lambert_step(folder, **options):
+def lambert_step(folder, length, **options):
     """The loss, the gradients, and the loss after the step. The body is in float32, and the head in bfloat16."""
     model = AutoModelForCausalLM.from_pretrained(folder).eval()
-    windows = text_windows(AutoTokenizer.from_pretrained(folder), 32)[:4]
+    windows = text_windows(AutoTokenizer.from_pretrained(folder), length)[:4]
     advantages = ll.lambert_advantage(torch.tensor([1.0, 0, 0, 1]), beta=0.1)
 
     def head():
@@ -30,13 +30,20 @@ def lambert_step(folder, **options):
 
 
 @pytest.mark.parametrize(
-    ("gradient", "logits"), [("exact", "exact"), ("sampled", "exact"), ("auto", "exact"), ("sampled", "screened")]
+    ("gradient", "logits"),
+    [
+        ("exact", "exact"),
+        ("sampled", "screened"),
+        pytest.param("sampled", "exact", marks=pytest.mark.slow),
+        pytest.param("auto", "exact", marks=pytest.mark.slow),
+    ],
 )
 def test_distilgpt2_takes_the_native_back_ends_step_on_an_emulated_h100(emulated_gpu, distilgpt2, gradient, logits):
     if emulated_gpu.capability != 90:
         pytest.skip("one GPU is enough")
-    expected_loss, expected_grads, expected_after = lambert_step(distilgpt2, backend="native")
-    loss, grads, after = lambert_step(distilgpt2, backend="triton", gradient=gradient, logits=logits)
+    length = 48 if gradient == "auto" else 32  # with fewer tokens, sampling would not pay
+    expected_loss, expected_grads, expected_after = lambert_step(distilgpt2, length, backend="native")
+    loss, grads, after = lambert_step(distilgpt2, length, backend="triton", gradient=gradient, logits=logits)
     errors = [relative_error(*pair) for pair in zip(grads, expected_grads, strict=True)]
     print(f"loss {loss:.6f} for {expected_loss:.6f}, then {after:.6f} for {expected_after:.6f}; gradients {errors}")
     assert ("row_sampler_kernel" in emulated_gpu.totals()) == (gradient != "exact")
