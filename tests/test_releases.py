@@ -99,3 +99,14 @@ def test_a_released_tuning_file_still_chooses_the_launch_configurations(file, tm
     configs.tuning_file(device).write_text(json.dumps(saved))
     remaining = {name: config for name, config in saved["kernels"].items() if name in configs.candidates(device)}
     assert len(remaining) >= 4 and configs.tuned.__wrapped__(device) == remaining
+
+
+def test_a_fused_model_that_a_release_pickled_whole_is_still_fused():
+    model, ids = (
+        torch.load(ROOT / "tests/releases/880e5f1/fused-model.pt", weights_only=False),
+        torch.arange(3, 9)[None],
+    )
+    expected = model(input_ids=ids).logits[:, :-1].log_softmax(-1).gather(-1, ids[:, 1:, None])[..., 0]
+    torch.testing.assert_close(model(input_ids=ids[:, :-1], targets=ids[:, 1:]).logprobs, expected)
+    output = model(input_ids=ids, labels=ids)
+    assert output.logits is None and output.loss.item() == pytest.approx(-expected.mean().item(), rel=1e-5)

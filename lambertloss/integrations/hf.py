@@ -12,7 +12,7 @@ import torch
 from torch import nn
 from transformers.loss.loss_utils import ForCausalLMLoss
 
-from lambertloss.integrations._attach import attach
+from lambertloss.integrations._attach import _Wrapper, attach
 from lambertloss.integrations._targets import OPTIONS, Settings
 from lambertloss.integrations.head_call import OWN_CALL, HeadCall, UnsupportedModelError
 from lambertloss.integrations.probe import Transform
@@ -20,6 +20,11 @@ from lambertloss.integrations.trl_calls import take_over
 from lambertloss.logprobs import Options, _check_options
 
 __all__ = ["OPTIONS", "UnsupportedModelError", "fuse_head"]
+
+# A model that an earlier release pickled whole names these.
+_Settings = Settings
+_FusedForward = _Wrapper
+_causal_lm_loss = ForCausalLMLoss
 
 
 def _try_alone(model: Any, forward: Callable[..., Any]) -> Transform:
