@@ -19,8 +19,7 @@ def _route(model: Any, forward: Callable[..., Any], args: Any, kwargs: dict[str,
     settings = getattr(model, "_lambertloss", None)
     if settings is None or (running.call is not None and running.call.model is model):  # or under a wrapper of ours
         return forward(*args, **kwargs)
-    if settings.for_trl:
-        args, kwargs = take_over(model, args, kwargs)
+    args, kwargs = take_over(model, args, kwargs)
     if (request := kwargs.pop("for_trl", None)) is not None:
         return _answer_trl(model, forward, request, args, kwargs)
     targets, smoothing = kwargs.pop("targets", None), kwargs.pop("_smoothing", None)

@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from transformers import Trainer
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from transformers.trainer_pt_utils import LabelSmoother
 
-from lambertloss.integrations._targets import COLUMNS, Settings
+from lambertloss.integrations._targets import COLUMNS, Settings, per_item
 
 
 def _settings(trainer: Any) -> Settings | None:
@@ -37,9 +36,8 @@ def _smoothing_obstacle(trainer: Any) -> str | None:
 
 def _mean_loss(outputs: dict[str, Tensor], labels: Tensor, num_items_in_batch: Any = None, **_: Any) -> Tensor:
     """In the label smoother's place. Under DataParallel there is a total for each replica."""
-    total = outputs["total"].sum()
     items = outputs["count"].sum() if num_items_in_batch is None else num_items_in_batch
-    return total / (items.to(total.device) if torch.is_tensor(items) else items)
+    return per_item(outputs["total"].sum(), items)
 
 
 def compute_loss(stock: Callable[..., Any], trainer: Any, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:

@@ -8,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lambertloss.integrations._targets import begin, end, score, shifted, take_options
+from lambertloss.integrations._targets import begin, end, per_item, score, shifted, take_options
 from lambertloss.integrations.head_call import OWN_CALL, running
+from lambertloss.logprobs import counting_positions
 
 IGNORED = -100
 CROSS_ENTROPY = inspect.signature(F.cross_entropy)
@@ -44,7 +45,9 @@ class Supervision:
         self.items = kwargs.get("num_items_in_batch")
         self.ignore_index = options.pop("ignore_index", IGNORED)
         shifts = shift_labels is None and not getattr(model.config, "is_encoder_decoder", False)
-        targets = shifted(labels, IGNORED) if shifts else labels if shift_labels is None else shift_labels
+        targets = labels if shift_labels is None else shift_labels
+        if shifts:
+            targets = shifted(labels, IGNORED)
         self.shape = labels.shape if targets.numel() == labels.numel() else targets.shape
         for name, padding in (("mask", 0), ("temperature", 1)):
             if torch.is_tensor(values := options.get(name)) and values.ndim:
@@ -59,8 +62,8 @@ class Supervision:
         return labels.masked_fill(ignored, IGNORED).reshape(self.shape)
 
     def count(self) -> Tensor:
-        counts, mask = self.call.targets != IGNORED, self.call.options.get("mask")
-        return torch.as_tensor(counts if mask is None else counts & (mask != 0)).sum()
+        assert self.call.targets is not None
+        return counting_positions(self.call.targets, self.call.options.get("mask"), IGNORED).sum()
 
     @torch.compiler.disable
     def cross_entropy(self, input: Tensor, target: Tensor, ignore_index: int, reduction: str, **others: Any) -> Tensor:
@@ -72,10 +75,10 @@ class Supervision:
         call._settled &= _versions(*self.given) == self.versions
         targets = self._as_targets(target, ignore_index).to(call.targets.device)
         (losses,) = call.result(input.as_subclass(Tensor)[None], targets)
-        loss = losses.sum() if reduction == "sum" else losses.sum() / self.count().to(losses.device)
+        loss = losses.sum() if reduction == "sum" else per_item(losses.sum(), self.count())
         call.loss = loss
         if reduction == "sum" and self.items is not None:  # as the model is about to
-            call.loss = loss / (self.items.to(loss.device) if torch.is_tensor(self.items) else self.items)
+            call.loss = per_item(loss, self.items)
         return loss.clone()  # models add to it in place
 
 

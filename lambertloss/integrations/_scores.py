@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lambertloss._supervised import logsumexps, mean_logits, token_losses
-from lambertloss.logprobs import Call, Options, _all_stats, finish, prepare
+from lambertloss.logprobs import Call, Options, TokenStats, _all_stats, finish, prepare
 from lambertloss.low_rank import _low_rank_stats
 from lambertloss.token_sets import _padded, _pick, _support_stats
 
@@ -35,7 +35,6 @@ class Scores:
             self.stats = _support_stats(self.call, _padded("support", support, hidden, self.call.options.ignore_index))
         else:
             self.stats = _all_stats(self.call)
-        self.token_stats = finish(self.call, self.stats)
 
     def stack(self, names: Iterable[str]) -> Tensor:
         """`[columns, ...]`. "score_log_probs" has one column for each id, and the others one each."""
@@ -43,6 +42,10 @@ class Scores:
         columns = (getattr(self, name)().float() for name in names)
         columns = (values if values.ndim == 2 else values[None] for values in columns)
         return torch.cat([torch.where(counts, values.view(len(values), *counts.shape), 0) for values in columns])
+
+    @functools.cached_property
+    def token_stats(self) -> TokenStats:
+        return finish(self.call, self.stats)
 
     @functools.cached_property
     def whole(self) -> Call:

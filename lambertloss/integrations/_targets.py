@@ -42,6 +42,11 @@ def shifted(by_label: Tensor, padding: float) -> Tensor:
     return F.pad(by_label[..., 1:], (0, 1), value=padding)
 
 
+def per_item(total: Tensor, items: Tensor | float) -> Tensor:
+    """`items` is a count, such as `num_items_in_batch`: a number, or a tensor on any device."""
+    return total / (items.to(total.device) if isinstance(items, Tensor) else items)
+
+
 def begin(model: Any, targets: Tensor, options: dict[str, Any], kwargs: dict[str, Any]) -> HeadCall:
     settings, temperature = model._lambertloss, options.get("temperature")
     if getattr(model, "_is_fsdp_managed_module", False) and torch.is_tensor(temperature) and temperature.itemsize == 2:

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from transformers.utils import ModelOutput
 
-from lambertloss.integrations._targets import METHOD, begin, score, shifted
+from lambertloss.integrations._targets import METHOD, begin, per_item, score, shifted
 from lambertloss.integrations.head_call import Forward
 
 _SETTINGS = ("temperature", "outputs", "cast_lm_head_to_fp32")  # of TRL's head
@@ -86,7 +86,7 @@ def _answer_trl(model: Any, forward: Callable[..., Any], request: dict[str, Any]
         fields[name] = fields[name].detach()
 
     items = fields["label_mask"].sum().clamp(min=1) if items is None else items
-    loss = -scores[0].sum() / (items.to(scores[0].device) if torch.is_tensor(items) else items)
+    loss = per_item(-scores[0].sum(), items)
     if aux_loss is not None:
         weight = request["router_aux_loss_coef"]
         default = getattr(model.config.get_text_config(), "router_aux_loss_coef", 0)

@@ -130,7 +130,7 @@ def _head_gradients(
     samples = Samples(by_token=Sample(*fields[:3]), by_row=Sample(*fields[3:])) if sampled_on_host else None
     auto_rule.backward_passes["exact" if samples is None else "sampled"] += 1
     with without_autocast(hidden.device):
-        grads = load_backend(backend).backward(head, stats[:3], grad_stats[:3].contiguous(), samples, Needs(*needs))
+        grads = load_backend(backend).backward(head, stats, grad_stats.contiguous(), samples, Needs(*needs))
     return [grad for grad in grads if grad is not None]
 
 
