@@ -28,14 +28,14 @@ _TOKEN = re.compile(
     rf"(?P<opaque>{_DERIVATIVE}|(?:[\d.]+|\([\d.]+\)){_SUBSCRIPT})"
     rf"|(?P<name>{NAME}(?P<call>\s*\(\s*(?:\d+|[a-zA-Z])\s*\))?)|\\(?:begin|end)\{{\w+\}}|\\[a-zA-Z]+|\\."
 )
-_DECIMAL = re.compile(r"[-+]?\d*\.(\d+)(?:\s*\\cdot\s*10\s*\^\s*\{?\s*([-+]?\d+)\s*\}?)?")
+_DECIMAL = re.compile(r"[-+]?(\d*)\.(\d+)(?:\s*\\cdot\s*10\s*\^\s*\{?\s*([-+]?\d+)\s*\}?)?")
 _ARGUMENT = rf"\s*({GROUP}|\\[a-zA-Z]+|[\da-zA-Z])"
 _PARENTHESES = r"\(((?:[^()]|\([^()]*\))*)\)"
 
 
 class Value(NamedTuple):
     expression: Any
-    last_place: Any = None  # what its last digit is worth, if it is one decimal number
+    last_place: Any = None  # what its last digit is worth, if it is one decimal number that may be rounded
 
 
 class _Converter(latex2sympy2._Latex2Sympy):
@@ -101,6 +101,17 @@ def explicit(text: str) -> str:
     return re.sub(r"([\d.]+)\s*\^\\circ", r"(\\frac{\1\\pi}{180})", text)
 
 
+def _last_place(text: str) -> Any:
+    """1.0 and 0.500 are spellings of 1 and 1/2, and no rounding of some other number that is near."""
+    if not (decimal := _DECIMAL.fullmatch(text)):
+        return None
+    whole, decimals, exponent = decimal.groups()
+    digits = (whole + decimals).lstrip("0")
+    if not decimals.strip("0") or len(digits) < 4 or len(digits.rstrip("0")) < 3:
+        return None
+    return sympy.Integer(10) ** (int(exponent or 0) - len(decimals))
+
+
 @functools.lru_cache(maxsize=1024)
 def parse_value(text: str) -> Value:
     """Raises where the text is not one expression."""
@@ -110,8 +121,7 @@ def parse_value(text: str) -> Value:
     expression = _Converter(is_real=True).parse(_TOKEN.sub(_rename, text)).doit()
     if not isinstance(expression, (sympy.Expr, sympy.MatrixBase)) or expression.has(sympy.nan, sympy.zoo):
         raise ValueError("not a value")
-    decimal = _DECIMAL.fullmatch(text)
-    return Value(expression, decimal and sympy.Integer(10) ** (int(decimal.group(2) or 0) - len(decimal.group(1))))
+    return Value(expression, _last_place(text))
 
 
 def _is_small(gap: Any, a: Any, b: Any, tolerance: Any) -> bool:

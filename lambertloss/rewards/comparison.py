@@ -6,8 +6,9 @@ import re
 import sympy
 
 from lambertloss.rewards import units
+from lambertloss.rewards._readings import readings
 from lambertloss.rewards.algebra import NAME, Value, parse_value, same_value
-from lambertloss.rewards.notation import UPRIGHT, canonical, layout_free
+from lambertloss.rewards.notation import UPRIGHT, layout_free
 from lambertloss.rewards.structure import FLIPPED, Node, parse
 
 _INFINITY, _MINUS_INFINITY = Node("value", r"\infty"), Node("value", r"-\infty")
@@ -91,7 +92,24 @@ def _same_relation(gold: Node, answer: Node) -> bool:
     return signs[0] == (other_signs[0] if ratio > 0 else FLIPPED[other_signs[0]])
 
 
+def _in_order_of(label: str, named: Node) -> Node:
+    """`(n,m) = (1,5)` as `(m,n) = (5,1)`."""
+    wanted, names = label[1:-1].split(","), named.text[1:-1].split(",")
+    if named.kind != "named" or not label.startswith("(") or wanted == names or sorted(set(wanted)) != sorted(names):
+        return named
+
+    def reordered(value: Node) -> Node:
+        if value.kind == "list":
+            return value._replace(parts=tuple(map(reordered, value.parts)))
+        by_name = dict(zip(names, value.parts, strict=True))
+        return value._replace(parts=tuple(by_name[name] for name in wanted))
+
+    return Node("named", label, (reordered(named.parts[0]),))
+
+
 def _same_named(gold: Node, answer: Node) -> bool:
+    if gold.kind == "named":
+        answer = _in_order_of(gold.text, answer)
     if gold.kind == answer.kind and gold.text == answer.text:
         return same(gold.parts[0], answer.parts[0])
     if {gold.kind, answer.kind} <= {"named", "relation"}:
@@ -131,8 +149,14 @@ def _is_ratios_fraction(ratio: Node, other: Node) -> bool:
     return bool(re.fullmatch(r"\d+:(?![0-5]\d$)\d+", ratio.text)) and layout_free(other.text) in spellings
 
 
+def _as_sequence(node: Node) -> Node:
+    """`[4, 1, 2]` is no interval, so its brackets say no more than those of `(4, 1, 2)`."""
+    nested = any(part.parts for part in node.parts)
+    return node._replace(kind="()") if node.kind == "[]" and (len(node.parts) > 2 or nested) else node
+
+
 def _same(gold: Node, answer: Node) -> bool:
-    gold, answer = (_as_tuple(_as_interval(_one_value(node))) for node in (gold, answer))
+    gold, answer = (_as_sequence(_as_tuple(_as_interval(_one_value(node)))) for node in (gold, answer))
     kinds = {gold.kind, answer.kind}
     if "choice" in kinds:
         return _same_choice(gold, answer)
@@ -166,13 +190,17 @@ def same(gold: Node, answer: Node) -> bool:
         return False
 
 
-def is_right(answer: str, golds: list[str]) -> bool:
-    answer, golds = canonical(answer), [canonical(gold) for gold in golds]
+def _says(gold: str, answer: str) -> bool:
     if not answer:
         return False
-    if layout_free(answer) in map(layout_free, golds):  # some answers are prose, or notation that does not parse
+    if layout_free(answer) == layout_free(gold):  # some answers are prose, or notation that does not parse
         return True
     try:
-        return any(same(parse(gold), parse(answer)) for gold in golds)
+        return same(parse(gold), parse(answer))
     except (RecursionError, ValueError):
         return False
+
+
+def is_right(answer: str, golds: list[str]) -> bool:
+    pairs = dict.fromkeys(pair for gold in golds for pair in readings(gold, answer))
+    return any(itertools.starmap(_says, pairs))

@@ -10,7 +10,13 @@ from lambertloss.rewards.units import split_unit
 FLIPPED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le", "=": "=", r"\ne": r"\ne"}
 _AND_OR = rf"(?<![a-zA-Z\\]){UPRIGHT}?(?:and|or|AND|OR)(?![a-zA-Z])"
 _RELATION = r"(<|>|=|\\(?:le|ge|ne|in|approx)(?![a-zA-Z]))"
-_LABEL = re.compile(rf"(?:\\(?:angle|Delta)\s*)?(?:{NAME}(?:\s*\([\w, ]*\))?|[A-Z]{{2,4}}|[a-zA-Z]{{4,}})")
+_LABEL = re.compile(
+    rf"(?:\\(?:angle|Delta)\s*)?(?:{NAME}(?:\s*\([\w, ]*\))?|[A-Z]{{2,4}}|[a-zA-Z]{{4,}})"
+    r"|m?\s*\\angle\s*\{?\s*(?:[A-Z]\s*){1,3}\}?"
+)
+_SET_BUILDER = re.compile(
+    r"\\\{\s*([a-jlmo-z])\s*(?:\\in\s*\\mathbb\{R\}\s*)?(?:\\mid(?![a-z])|\\middle\s*\||[|:])(.+)\\\}"
+)
 _CHOICE = re.compile(rf"{UPRIGHT}?(?:\(\s*{UPRIGHT}?([A-J])\s*\)[.:]?|([A-J])\s*[).:](?= |$))\s*(.*)")
 
 
@@ -86,6 +92,16 @@ def _single(text: str) -> Node:
     return Node("value", text, unit=unit)
 
 
+def _described_set(text: str) -> Node | None:
+    """`{x | x < 1}` says what `x < 1` does. The letters n and k suggest whole numbers, and are left alone."""
+    if not (match := _SET_BUILDER.fullmatch(text)):
+        return None
+    condition = parse(match.group(2).strip())
+    cases = condition.parts if (condition.kind, condition.text) == ("list", "or") else (condition,)
+    variable = Node("value", match.group(1))
+    return condition if all(case.kind == "relation" and variable in case.parts for case in cases) else None
+
+
 def _bracketed(text: str) -> Node | None:
     if text == r"\mathbb{R}":
         return parse(r"(-\infty, \infty)")
@@ -129,7 +145,7 @@ def _item(text: str) -> Node:
         return _relation(pieces[::2], pieces[1::2])
     if len(pieces := split_outside_brackets(text, r"\\cup(?![a-zA-Z])")) > 1:
         return Node("list", "or", tuple(map(_item, pieces)))
-    return _bracketed(text) or _single(text)
+    return _described_set(text) or _bracketed(text) or _single(text)
 
 
 def _items(text: str) -> list[Node]:
@@ -138,9 +154,19 @@ def _items(text: str) -> list[Node]:
     return [_item(text)]
 
 
+def _share_label(parts: tuple[Node, ...]) -> tuple[Node, ...]:
+    """In `(m,n) = (1,2), (3,4)` the names hold for each pair."""
+    labelled = list(parts[:1])
+    for part in parts[1:]:
+        last = labelled[-1]
+        follows = last.kind == "named" and last.text.startswith("(") and part.kind == "()"
+        labelled.append(Node("named", last.text, (part,)) if follows else part)
+    return tuple(labelled)
+
+
 def parse(text: str) -> Node:
     """Of a canonical text."""
     pieces = split_outside_brackets(text, rf"(?:,\s*)?{_AND_OR}|[,;]")
-    parts = tuple(part for piece in pieces for part in _items(piece))
+    parts = _share_label(tuple(part for piece in pieces for part in _items(piece)))
     joined = "or" if len(split_outside_brackets(text, r"(?<![a-zA-Z\\])(?:or|OR)(?![a-zA-Z])")) > 1 else ""
     return parts[0] if len(parts) == 1 else Node("list", joined or "bare", parts)

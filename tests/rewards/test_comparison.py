@@ -27,6 +27,19 @@ x<1 \text{ or } x>2 ~ x<1 \text{ and } x>2 ;; MR=MC ~ MC ;; 1200 ~ (1,200) ;; 1 
 B ~ (A) 12 ;; 12 ~ (B) 13 ;; B ~ (B) (C) ;; B ~ (B) \text{ or } (C) ;; B ~ (B) 12 (C) 13 ;; (B) 12 ~ (B) 13 ;; 0.3 ~ 0.\overline{3}
 2 ~ 2am ;; 3 ~ 3 ms ;; 5\text{ cat} ~ 5\text{ act} ;; 5 ~ 5 (sixes) ;; 5 ~ 5 (abc) ;; 2 ~ 2nd
 0 ~ \emptyset ;; 5 ~ 5! ;; 5 ~ -5 ;; 5 ~ \text{} ;; 25\% ~ 0.25\% ;; \infty ~ -\infty ;; 5 ~ 5\ldots ;; 23 ~ 2\mathbf{3}x
+\text{No} ~ \text{Yes, there is none} ;; \text{Yes} ~ \text{No, there is none} ;; \text{No} ~ \text{No, or yes} ;; Yes ~ \text{Yes, if n is odd}
+\text{No} ~ \text{No, wait, yes} ;; \text{No} ~ \text{No more than 3} ;; Yes ~ \text{Yes, it is not} ;; \text{Yes, 5} ~ Yes ;; No ~ \text{No, except 2}
+f(x)=3x ~ f(x)=3x \text{ for all } x>0 ;; f(x)=3x ~ f(x)=3x \text{ for some } x ;; f(x)=3x ~ f(x)=3x \text{ for all even } x ;; f(x)=3x ~ f(t)=3x
+f(x)=3x ~ f(x)=2x \text{ for all } x ;; f(x)=3x ~ g(t)=3t ;; f(x)=x+t ~ f(t)=2t ;; f(x)=2x ~ f(t)=t+x ;; f(x)=x+c ~ f(c)=c+x ;; f(x)=3x ~ f(1)=3
+f(x)=x ~ f(x)=x \text{ for all } x \in \mathbb{Z} ;; f(n)=n, \forall n \in \mathbb{Z} ~ f(n)=n, \forall n \in \mathbb{N} ;; f(x)=3x ~ f(t)=3t^2
+\log_{10} 3 ~ \ln 3 ;; \log_2 3 ~ \ln 3 ;; \log 3 ~ \ln 2 ;; \ln 2 \log 3 ~ \ln 2 \ln 3 ;; \lg 3 ~ \ln 3
+120,240,360 ~ 120, 240 ;; 120,240,360 ~ 120, 240, 361 ;; 1,200 ~ 1, 200 ;; 120,000 ~ 120, 0 ;; 12,345 ~ 345, 12 ;; 120240360 ~ 120, 240, 360
+(m,n)=(5,1) ~ (n,m)=(5,1) ;; (m,n)=(5,1) ~ (a,b)=(1,5) ;; (m,n)=(5,1),(2,3) ~ (n,m)=(1,5),(2,3) ;; (m,n)=(5,1) ~ (1,5) ;; (m,n)=(5,5) ~ (m,m)=(5,5)
+\angle{ABC}=40^\circ ~ 50^\circ ;; \angle{ABC}=40^\circ ~ \angle{ACB}=40^\circ ;; (c) ~ B ;; c ~ C ;; c ~ (C) ;; (i) ~ I
+\{x\mid -2\leq x<1\} ~ [-2,1] ;; \{x\mid -2\leq x<1\} ~ (-2,1) ;; \{x \in \mathbb{Z}\mid -2\le x<1\} ~ [-2,1) ;; \{2x\mid 0<x<1\} ~ (0,1)
+\{y\mid 0<x<1\} ~ (0,1) ;; \{x\mid x>1, x<3\} ~ (-\infty,3)\cup(1,\infty) ;; \{n\mid 1<n<5\} ~ (1,5)
+\frac{99999}{100000} ~ 1.0 ;; \sqrt{10001} ~ 100.0 ;; \frac{49999}{100000} ~ 0.5 ;; 1.0 ~ \frac{99999}{100000} ;; \sqrt{1522757} ~ 1234.0 ;; 0.5 ~ 0.50001
+\sqrt{6.2501} ~ 2.500 ;; [4, 1, 2, 0] ~ 1 ;; [4, 1, 2, 0] ~ 0, 1, 2, 4 ;; [4, 1, 2, 0] ~ [4, 1, 2] ;; [[3, 1], [2]] ~ [3, 1, 2] ;; [1, 2, 3] ~ \{1, 2, 3\}
 """
 RIGHT = r"""
 a + b + c ~ c + b + a ;; 6 ~ 2(3) ;; 5/4 ~ 1 1/4 ;; -\frac54 ~ -1\frac14 ;; 1000 ~ 1\ 000 ;; 1000 ~ 1 000 ;; xy ~ yx
@@ -47,6 +60,17 @@ $x \le -2$ or $x \ge 3$ ~ (-\infty,-2]\cup[3,\infty) ;; \frac13 ~ \frac13 \appro
 9 (apples) ~ 9 ;; 12 ~ 12^{\text{th}} ;; 4:30 ~ 4:30pm ;; \lambda_{\text {red}} / 2 ~ 0.5\lambda_{red}
 2005.5 ~ 2005.50 ;; \pi ~ 3.14159 ;; \frac23 ~ 0.66666 ;; 3.14159 ~ 3.1416 ;; 0.5x ~ \frac{x}{2} ;; \ln 4 ~ 2\ln 2 ;; 3 ~ \log_2 8
 \begin{pmatrix} 1/2 \\ 1 \end{pmatrix} ~ \begin{bmatrix} 0.5 \\ 1 \end{bmatrix} ;; \frac{1}{e} ~ e^{-1} ;; 10 ~ \binom{5}{2}
+\text{No} ~ \text{No, there is none} ;; No ~ \text{No. It is not possible.} ;; \text{Yes} ~ \text{Yes, such a set exists} ;; no ~ \text{No, no } n \text{ works}
+f(x)=3x ~ f(x)=3x \text{ for all } x ;; f(x)=3x ~ f(t)=3t ;; f(x) = x^2 ~ f(t)=t^2, \quad \forall t \in \mathbb{R} ;; f(x)=\sin x ~ f(s)=\sin s
+f(n)=n \text{ for all } n \in \mathbb{N} ~ f(n)=n ;; f(x)=3x ~ f(x) = 3x \text{ for all real } x ;; 3x ~ f(x)=3x \text{ for all } x
+\log 3 ~ \ln 3 ;; \ln 4 ~ 2\log 2 ;; \frac{\pi \log(2)}{8} ~ \frac{\pi}{8}\ln 2 ;; \log 100 ~ 2
+120,240,360 ~ 120, 240, 360 ;; 120, 240, 360 ~ 120,240,360 ;; 60,120,180 ~ 180, 120, 60 ;; 120,240,360 ~ 120240360
+(m,n)=(5,1) ~ (n,m)=(1,5) ;; (m,n)=(5,1),(2,3) ~ (n,m)=(3,2),(1,5) ;; (n,m)=(1,5) ~ m=5, n=1 ;; (5,1),(2,3) ~ (m,n)=(2,3),(5,1)
+(a,b) \in \{(1,2),(3,4)\} ~ (b,a) \in \{(4,3),(2,1)\} ;; (m,n)=(5,1),(2,3) ~ (2,3),(5,1)
+\angle{ABC}=40^\circ ~ 40^\circ ;; m\angle A B C=40^\circ ~ 40 ;; 40^\circ ~ \angle{ABC}=40^\circ ;; (c) ~ C ;; \text{(c)} ~ (C) ;; C ~ (c) ;; (c) ~ c
+\{x\mid -2\leq x<1\} ~ [-2,1) ;; (0,\infty) ~ \{x \in \mathbb{R} : x>0\} ;; \{x | x<1 \text{ or } x>2\} ~ (-\infty,1)\cup(2,\infty) ;; \{x|x\ne 1\} ~ x \ne 1
+\pi^2 ~ 9.870 ;; \sqrt{10001} ~ 100.005 ;; \sqrt3 ~ 1.732 ;; 100 ~ 100.0 ;; [4, 1, 2, 0] ~ [4,1,2,0] ;; [4, 1, 2, 0] ~ (4,1,2,0) ;; [4, 1, 2, 0] ~ 4,1,2,0
+[[3, 1], [2, 0.5]] ~ [[3,1],[2,1/2]]
 """
 
 
