@@ -15,6 +15,16 @@ from lambertloss.errors import UserError
 TRAIN_EXTRA = ("transformers", "pydantic", "math_verify", "matplotlib", "scipy", "pyarrow", "tqdm")
 
 
+class _OneReward(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+        if hasattr(namespace, "reward"):
+            logging.getLogger(__name__).warning(
+                "--reward %s replaces --reward %s; to use both, pass --rewards %s %s",
+                *(value, namespace.reward, namespace.reward, value),
+            )
+        namespace.reward = value
+
+
 def _add_recipe_flags(parser: argparse.ArgumentParser, keys: Iterable[str] | None = None, many: str = "") -> None:
     from lambertloss.trainer.config import Recipe, flag
 
@@ -26,6 +36,8 @@ def _add_recipe_flags(parser: argparse.ArgumentParser, keys: Iterable[str] | Non
             options |= {"nargs": "?", "const": True, "metavar": "true|false"}
         elif kind is list or key == many:
             options |= {"nargs": "*", "action": "extend"}
+        elif key == "reward":
+            options["action"] = _OneReward
         elif kind is typing.Literal:
             options["metavar"] = "|".join(typing.get_args(field.annotation))
         default = f" (default: {field.default})" if field.default not in ("", []) else ""
@@ -60,7 +72,7 @@ def _parser(with_trainer: bool = True) -> argparse.ArgumentParser:
     train = command("train", commands.train, "train a Hugging Face causal LM", recipe=True)
     start = train.add_mutually_exclusive_group()
     start.add_argument("--resume", action="store_true", help="go on from the folder's last checkpoint")
-    evaluate = command("eval", commands.evaluate, "measure accuracy on the benchmarks in --data", recipe=True)
+    evaluate = command("eval", commands.evaluate, "measure the reward on the benchmarks in --data", recipe=True)
     for sub in (demo, start, evaluate):
         sub.add_argument("--overwrite", action="store_true", help="replace what an earlier run left in the folder")
     sweep = command("sweep", commands.sweep, "run, or go on with, a grid of recipes")
@@ -79,12 +91,17 @@ def _parser(with_trainer: bool = True) -> argparse.ArgumentParser:
     plot = command("plot", commands.plot, "draw reward and entropy")
     plot.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's folder, or a folder of runs")
     plot.add_argument("--output", "-o", type=Path, help="default: plot.png in the first folder")
+    saved = command("completions", commands._completions, "show the best and the worst completions that a run saved")
+    saved.add_argument("run", type=Path, metavar="RUN", help="a run's folder")
+    saved.add_argument("--count", "-n", type=int, default=5, help="of each (default: 5)")
+    saved.add_argument("--from-step", type=int, default=1, metavar="STEP", help="leave out earlier steps")
+    reading = ("answer_column", "encoding", "list_answers", "reward", "rewards")
     data = command("data", commands.data, "print the problems of a file as they were understood")
     data.add_argument("file", metavar="FILE", help="or a Hub id or short name")
-    _add_recipe_flags(data, ("problem_column", "answer_column", "encoding"))
+    _add_recipe_flags(data, ("problem_column", "prompt_template", *reading))
     grade = command("grade", commands.grade, "add a reward to JSON lines that have a completion and an answer")
     grade.add_argument("file", type=Path, metavar="FILE")
-    _add_recipe_flags(grade, ("answer_column", "encoding", "reward", "grader_workers", "grader_seconds"))
+    _add_recipe_flags(grade, (*reading, "reward_weights", "grader_workers", "grader_seconds"))
     for sub in (data, grade):
         sub.set_defaults(problem_column="", answer_column="", encoding="")
     return parser

@@ -5,7 +5,6 @@ import itertools
 import json
 import logging
 import os
-import re
 import shlex
 from argparse import Namespace
 from pathlib import Path
@@ -13,14 +12,12 @@ from typing import Any
 
 from lambertloss.errors import UserError
 from lambertloss.idle_flags import warn_of_idle_flags
-from lambertloss.problems.escapes import lost_backslash
-from lambertloss.problems.loading import Problem, answers_of, field, load_problems
-from lambertloss.problems.rows import json_lines
+from lambertloss.problems._completion_files import read_completions
 from lambertloss.problems.text_files import read_text
-from lambertloss.rewards.answers import final_answer
-from lambertloss.rewards.grader import Grader
+from lambertloss.rewards.grader import Grader, _parts_of
 from lambertloss.trainer import run_folder
-from lambertloss.trainer.config import Recipe, is_saved_recipe, load_recipe, make_recipe
+from lambertloss.trainer._task import check_task, read_problems
+from lambertloss.trainer.config import Recipe, _overridden, is_saved_recipe, load_recipe, make_recipe
 from lambertloss.trainer.metrics import read_metrics
 from lambertloss.trainer.world import join_world
 
@@ -49,9 +46,12 @@ def train(options: Namespace) -> None:
     recipe.require("model", "data")
     warn_of_idle_flags("train", _flags(options), recipe)
     from lambertloss.trainer import loop
+    from lambertloss.trainer._saved_rollouts import before_and_after
 
     with join_world(recipe.timeout_minutes) as world:
-        loop.train(recipe, world, resume=options.resume, overwrite=options.overwrite)
+        is_finished = loop.train(recipe, world, resume=options.resume, overwrite=options.overwrite)
+        if is_finished and world.rank == 0 and (comparison := before_and_after(Path(recipe.output_dir))):
+            print(comparison)
 
 
 def demo(options: Namespace) -> None:
@@ -65,7 +65,7 @@ def demo(options: Namespace) -> None:
     with join_world() as world:
         log.info("warming up a tiny Qwen3 on addition")
         task = world.on_first(lambda: toy.prepare_task(folder / f"task-{chosen.seed}", chosen.seed))
-        recipe = make_recipe(task | chosen.model_dump(exclude_unset=True), "flags")
+        recipe = make_recipe(_overridden(task, chosen.model_dump(exclude_unset=True)), "flags")
         warn_of_idle_flags("demo", flags, recipe)
         if loop.train(recipe, world, overwrite=options.overwrite) and world.rank == 0:
             before, *_, after = read_metrics(folder / "metrics.jsonl")
@@ -89,6 +89,12 @@ def evaluate(options: Namespace) -> None:
     recipe = load_recipe(file, flags).model_copy(update={"lora_rank": 0, "output_dir": str(folder)})
     recipe.require("model", "eval_data")
     warn_of_idle_flags("eval", flags, recipe)
+    if cause := run_folder._why_outdated(Path(recipe.model)):
+        log.warning(
+            "%s is an older model, not the run's latest weights: %s. Finish the run with --resume; with --steps at its "
+            "last checkpoint, that only exports the model",
+            *(recipe.model, cause),
+        )
     from lambertloss.trainer import evaluation
     from lambertloss.trainer.policy import Policy
     from lambertloss.trainer.rollouts import Actor
@@ -99,7 +105,9 @@ def evaluate(options: Namespace) -> None:
         if (folder / "completions.jsonl").exists() and not options.overwrite:
             raise UserError(f"{folder} already holds an evaluation; pass --overwrite, or choose another --output-dir")
         columns = {key: flags[key] for key in ("problem_column", "answer_column", "encoding") if key in flags}
-        benchmarks, policy = evaluation.load_benchmarks(recipe, **columns), Policy(recipe, world, trainable=False)
+        benchmarks = evaluation.load_benchmarks(recipe, grader, **columns)
+        check_task(recipe, grader, *benchmarks.values())
+        policy = Policy(recipe, world, trainable=False)
         prompts = evaluation.benchmark_prompts(benchmarks, policy)
         with contextlib.closing(Actor(policy, grader)) as actor:
             results = evaluation.evaluate(actor, prompts, folder / "completions.jsonl")
@@ -160,34 +168,39 @@ def serve(options: Namespace) -> None:
     os.execve(command[0], command, os.environ | environment)
 
 
+def _completions(options: Namespace) -> None:
+    from lambertloss.trainer._saved_rollouts import best_and_worst
+
+    if options.count < 1:
+        raise UserError("--count must be 1 or more")
+    print(best_and_worst(options.run, options.count, options.from_step))
+
+
 def data(options: Namespace) -> None:
-    columns = {"problem_column": options.problem_column, "answer_column": options.answer_column}
-    for problem in load_problems(options.file, encoding=options.encoding, **columns):
+    recipe = make_recipe(_overridden({}, _flags(options)), "flags", strict=False)
+    with contextlib.closing(Grader.for_recipe(recipe)) as grader:
+        problems = read_problems(options.file, recipe, grader)
+        grader._check(problems)
+    for problem in problems:
+        answer = problem.answer if problem.answers or not problem.row else problem.row.answer
         earlier = {"earlier_messages": problem.earlier} if problem.earlier else {}
-        print(json.dumps({"problem": problem.text, "answer": problem.answer, **earlier}))
+        print(json.dumps({"problem": problem.text, "answer": answer, **earlier}, default=str))
 
 
 def grade(options: Namespace) -> None:
-    text = read_text(options.file, options.encoding)
-    completions, problems = [], []
-    for row in json_lines(options.file, text):
-        completion = field(row, "completion")
-        answers = answers_of(row, field(row, options.answer_column or "answer"))
-        if not isinstance(completion, str) or not answers:
-            raise UserError(f"{row.place}: each line needs a completion and an answer; see also --answer-column")
-        # A model may write any control character, so in a completion only a broken box is taken for a typing slip.
-        if match := lost_backslash(json.dumps([answers, re.findall("\boxed", completion), final_answer(completion)])):
-            raise UserError(
-                f"{row.place}: in JSON, {match.group()} begins with a control character; double each backslash"
-            )
-        completions.append(completion)
-        problems.append(Problem(row.place, "", answers))
-    settings = make_recipe(_flags(options), "flags", strict=False)
+    settings = make_recipe(_overridden({}, _flags(options)), "flags", strict=False)
     warn_of_idle_flags("grade", _flags(options).keys() - {"problem_column"}, settings)
+    text = read_text(options.file, options.encoding)
     with contextlib.closing(Grader.for_recipe(settings)) as grader:
-        grades = grader(completions, problems)
-    lines = filter(None, (line.strip().lstrip("\ufeff") for line in text.split("\n")))
-    for line, result in zip(lines, grades, strict=True):
-        print(json.dumps(json.loads(line) | {"reward": result.reward}))
+        lines = read_completions(options.file, text, settings.answer_column, settings.list_answers, grader._needs)
+        if known := [line for line in lines if line]:
+            grader._check([problem for _, problem in known])
+        grades = grader([completion for completion, _ in known], [problem for _, problem in known])
+    results = iter(grades)
+    written = filter(None, (line.strip().lstrip("\ufeff") for line in text.split("\n")))
+    for source, line in zip(written, lines, strict=True):
+        result = next(results) if line else None
+        parts = {"rewards": _parts_of(result)} if result and len(_parts_of(result)) > 1 else {}
+        print(json.dumps(json.loads(source) | {"reward": result and result.reward} | parts))
     mean, timeouts = sum(g.reward for g in grades) / max(len(grades), 1), sum(g.timed_out for g in grades)
     log.info("%d completions, mean reward %.4f, %d time-outs", len(grades), mean, timeouts)

@@ -10,7 +10,8 @@ log = logging.getLogger(__name__)
 _SAMPLER = "model sampler sampler_batch vllm_memory max_new_tokens max_prompt_tokens compute_dtype"
 _USED = {
     "eval": f"{_SAMPLER} data output_dir seed backend logits problem_column answer_column encoding instruction "
-    "thinking reward grader_workers grader_seconds micro_batch_tokens cpu_offload timeout_minutes eval_data "
+    "thinking chat prompt_template list_answers stop reward rewards reward_weights "
+    "grader_workers grader_seconds micro_batch_tokens cpu_offload timeout_minutes eval_data "
     "eval_samples eval_temperature sampler_urls sampler_folder sampler_seconds sampler_retries",
     "plan": f"{_SAMPLER} gradient logits eps lag prompts_per_step group_size micro_batch_tokens "
     "activation_checkpointing cpu_offload lora_rank lora_targets",
@@ -31,7 +32,7 @@ def _conditions(recipe: Recipe) -> dict[str, tuple[bool, str]]:
             recipe.sampler == "vllm-server",
             "with --sampler vllm-server",
         ),
-        "grader_workers grader_seconds": (recipe.reward == "math", "on the maths reward"),
+        "grader_workers grader_seconds": ("math" in recipe._rewards, "on the maths reward"),
         "eval_every eval_samples eval_temperature": (bool(recipe.eval_data), "with --eval-data"),
         "lora_alpha lora_targets": (recipe.lora_rank > 0, "with a --lora-rank above 0"),
         "head_adam_eps": (recipe.lora_rank == 0, "on a head that is trained, and LoRA freezes it"),

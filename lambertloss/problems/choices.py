@@ -1,6 +1,7 @@
 """The choices of a multiple-choice row, written into its problem."""
 
 import functools
+import hashlib
 import re
 import string
 from typing import Any
@@ -11,6 +12,7 @@ from lambertloss.problems.rows import Row, column_key
 
 CHOICE_COLUMNS = ("choices", "options", "answer_choices", "answer_options")
 _ONE_CHOICE = re.compile(r"([A-J])|(?i:(?:option|choice|op|answer)[ _-]?([a-j])|(?:option|choice)[ _-]?(\d))")
+_WRONG_ANSWER = re.compile(r"(?:(?:incorrect|wrong)_?answer|distractor)(?:s|_?\d+)?")
 _LABELLED = re.compile(r"\s*\(?([A-Ja-j])\s*[).:]")
 
 
@@ -69,3 +71,24 @@ def with_choices(row: Row, text: str, answers: tuple[str, ...]) -> tuple[str, st
     lines = [item if own_labels else f"({label}) {item}" for label, item in choices.items()]
     shown = all(re.search(rf"\b{re.escape(label)}\W{{1,9}}{re.escape(item)}", text) for label, item in choices.items())
     return (text, "") if shown or all(line in text for line in lines) else ("\n".join([text, "", *lines]), column)
+
+
+@functools.lru_cache(maxsize=256)
+def _wrong_answer_columns(names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if _WRONG_ANSWER.fullmatch(column_key(name))]
+
+
+def _among_wrong_answers(row: Row, text: str, right: str) -> tuple[str, str] | None:
+    """The problem with lettered options, and the right letter. The order follows from the texts alone."""
+    wrong: list[Any] = []
+    for name in _wrong_answer_columns(tuple(row.fields)):
+        value = row.fields[name]
+        if isinstance(value, str) and column_key(name).endswith("s") and value.startswith("["):
+            value = nested_value(row, value)
+        wrong += value if isinstance(value, list) else [value]
+    options = {right, *(str(item).strip() for item in wrong if item is not None)} - {""}
+    if not 1 < len(options) <= 26:
+        return None
+    order = sorted(options, key=lambda option: hashlib.sha256(ascii((text, option)).encode()).digest())
+    lines = [f"({letter}) {option}" for letter, option in zip(string.ascii_uppercase, order, strict=False)]
+    return "\n".join([text, "", *lines]), string.ascii_uppercase[order.index(right)]

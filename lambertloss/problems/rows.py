@@ -146,13 +146,14 @@ def _json_documents(path: Path, text: str, is_header: Callable[[list[str]], bool
 
 def _find_header(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> tuple[int, str, list[str]]:
     for number, line in enumerate(itertools.islice(_lines(text), HEADER_SEARCH_LINES)):
-        for delimiter in ",;\t|":
+        for delimiter in "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|":
             cells = next(csv.reader([line[:100_000].rstrip("\n")], delimiter=delimiter, skipinitialspace=True), [])
             if is_header(cells):
                 return number, delimiter, cells
     raise UserError(
         f"{path}:1: no header with a problem and an answer column in the first {HEADER_SEARCH_LINES} lines "
-        f"(the file starts {text[:60]!r}); name them with --problem-column and --answer-column"
+        f"(the file starts {text[:60]!r}); name them with --problem-column and --answer-column, "
+        "or check --prompt-template"
     )
 
 
@@ -186,15 +187,17 @@ def _parquet(path: Path) -> Iterator[Row]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    def as_text(column: Any) -> Any:
+    def cells(column: Any) -> list[Any]:
+        if not pa.types.is_float32(column.type):
+            return column.to_pylist()
         # Widening a float32 0.1 first would give 0.10000000149.
-        return column.cast(pa.string()) if pa.types.is_float32(column.type) else column
+        return [None if text in (None, "nan") else Number(text) for text in column.cast(pa.string()).to_pylist()]
 
     try:
         number = itertools.count(1)
         for batch in pq.ParquetFile(path).iter_batches(1024):
-            for fields in pa.table([as_text(column) for column in batch.columns], batch.schema.names).to_pylist():
-                yield _object_row(f"{path}: row {next(number)}", fields)
+            for values in zip(*map(cells, batch.columns), strict=True):
+                yield _object_row(f"{path}: row {next(number)}", dict(zip(batch.schema.names, values, strict=True)))
     except (pa.ArrowException, OSError) as error:
         raise UserError(f"{path}: not a readable Parquet file ({error}); copy or export it again") from None
 

@@ -1,23 +1,25 @@
-"""Rewards: the maths grader's pool of workers, or the user's own function."""
+"""Rewards: the maths grader's pool of workers, the user's own functions, and their weighted sum."""
 
 import contextlib
-import importlib
+import itertools
 import json
-import math
+import logging
 import os
 import queue
 import re
 import selectors
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, Self
 
 from lambertloss.errors import UserError
+from lambertloss.rewards._functions import Moment, Needs, Sample, load_function
 from lambertloss.rewards.answers import final_answer
 
+log = logging.getLogger(__name__)
 WORKER_MEMORY = 2 << 30
 WORKER_START_SECONDS = 300
 _START_WORKER = """
@@ -50,6 +52,17 @@ class Gold(Protocol):
 class Grade(NamedTuple):
     reward: float
     timed_out: bool = False
+
+
+class _Itemised(Grade):
+    """It still unpacks as a pair."""
+
+    parts: dict[str, float | None]
+
+
+def _parts_of(grade: Grade) -> dict[str, float | None]:
+    """Each reward by name, before its weight; None where it does not apply. The maths reward alone has no parts."""
+    return getattr(grade, "parts", {})
 
 
 class _Worker:
@@ -103,24 +116,30 @@ class _Worker:
             self.process = None
 
 
-def _import_function(name: str) -> Callable[..., Any]:
-    module, _, function = name.partition(":")
-    if not module or not function:
-        raise UserError(f"reward must be 'math' or 'module:function'; got {name!r}")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        return getattr(importlib.import_module(module), function)
-    except (ImportError, AttributeError) as error:
-        raise UserError(f"reward {name}: {error}; the module must be installed or in the current folder") from None
-
-
 class Grader:
-    """`reward` is "math", or "module:function" for `function(completion, answer) -> float`. Any thread may call it."""
+    """The weighted sum of some rewards. Each is "math", or a function: see docs/rewards.md.
 
-    def __init__(self, reward: str = "math", *, workers: int = 2, seconds: float = 5.0) -> None:
-        self.name = reward
-        self.function = None if reward == "math" else _import_function(reward)
+    The maths reward works on any thread. A user's function runs on the thread that calls the grader.
+    """
+
+    def __init__(
+        self,
+        reward: str | Sequence[str] = "math",
+        *,
+        weights: Sequence[float] = (),
+        workers: int = 2,
+        seconds: float = 5.0,
+    ) -> None:
+        specs = [reward] if isinstance(reward, str) else list(reward)
+        functions = [None if spec == "math" else load_function(spec) for spec in specs]
+        names = [function.name if function else "math" for function in functions]
+        names = [name if names.count(name) == 1 else spec for name, spec in zip(names, specs, strict=True)]
+        self._weights = dict(zip(names, weights or [1.0] * len(specs), strict=True))
+        self._functions = {name: function for name, function in zip(names, functions, strict=True) if function}
+        self._has_math = "math" in specs
+        self._warned = False
+        self.name = " ".join(specs)
+        self.function = next((function.function for function in self._functions.values()), None)
         self.workers = [_Worker(seconds) for _ in range(workers)]
         self.idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
         for worker in self.workers:
@@ -128,12 +147,73 @@ class Grader:
 
     @classmethod
     def for_recipe(cls, recipe: GraderSettings) -> Self:
-        return cls(recipe.reward, workers=recipe.grader_workers, seconds=recipe.grader_seconds)
+        return cls(
+            getattr(recipe, "rewards", None) or recipe.reward,
+            weights=getattr(recipe, "reward_weights", ()),
+            workers=recipe.grader_workers,
+            seconds=recipe.grader_seconds,
+        )
 
-    def __call__(self, completions: Sequence[str], problems: Sequence[Gold]) -> list[Grade]:
-        if self.function is not None:
-            return [self._custom(self.function, *pair) for pair in zip(completions, problems, strict=True)]
-        pairs = [(final_answer(text), problem.answers) for text, problem in zip(completions, problems, strict=True)]
+    @property
+    def _needs(self) -> Needs:
+        each = [function.needs for function in self._functions.values()] + [Needs()] * self._has_math
+        return Needs(
+            answers=min((needs.answers for needs in each), key=("always", "if any", "never").index),
+            rows=any(needs.rows for needs in each),
+            number_lists=self._has_math,
+            joined=any(needs.joined for needs in each),
+        )
+
+    def _check(self, problems: Sequence[Gold]) -> None:
+        """Of one file: that each function's parameters can be filled, and that each gold answer can be won."""
+        for function in self._functions.values():
+            function.check(problems[0])
+        if not self._has_math:
+            return
+        boxed = [rf"\boxed{{{problem.answers[0]}}}" for problem in problems]
+        doubtful = [(text, p) for text, p in zip(boxed, problems, strict=True) if final_answer(text) not in p.answers]
+        if lost := [p for text, p in doubtful if not self._math(final_answer(text), p.answers).reward]:
+            log.warning(
+                "%s: the gold answer %s scores 0 in its own box, so no completion is likely to win it (%d such rows); "
+                "check its braces",
+                *(lost[0].place, lost[0].answers[0], len(lost)),
+            )
+
+    def __call__(
+        self,
+        completions: Sequence[str],
+        problems: Sequence[Gold],
+        *,
+        tokens: Sequence[list[int]] = (),
+        moment: Moment = Moment(),  # noqa: B008
+    ) -> list[Grade]:
+        """`tokens` and `moment` are for TRL's functions."""
+        ids = tokens or [[]] * len(completions)
+        samples = list(itertools.starmap(Sample, zip(completions, problems, ids, strict=True)))
+        grades = self._maths(samples) if self._has_math else [Grade(0.0)] * len(samples)
+        if not samples or self._weights == {"math": 1}:
+            return grades
+        parts: list[dict[str, float | None]] = [{"math": grade.reward} if self._has_math else {} for grade in grades]
+        for name, function in self._functions.items():
+            for own, score in zip(parts, function(samples, moment), strict=True):
+                own.update({f"{name}/{key}" if key else name: value for key, value in score.items()})
+        return list(map(self._weighted, samples, grades, parts))
+
+    def _weighted(self, sample: Sample, maths: Grade, parts: dict[str, float | None]) -> Grade:
+        terms = [weight * value for name, weight in self._weights.items() if (value := parts[name]) is not None]
+        if not (terms or self._warned):
+            self._warned = True
+            log.warning(
+                "%s: every reward returned None. Such a completion gets its group's mean reward in training, and 0 "
+                "elsewhere",
+                sample.problem.place,
+            )
+        grade = _Itemised(sum(terms, 0.0), maths.timed_out)
+        grade.parts = parts
+        return grade
+
+    def _maths(self, samples: list[Sample]) -> list[Grade]:
+        pairs = [(final_answer(sample.completion), sample.problem.answers) for sample in samples]
         distinct = list(dict.fromkeys(pairs))
         with ThreadPoolExecutor(len(self.workers)) as threads:
             grades = dict(zip(distinct, threads.map(lambda pair: self._math(*pair), distinct), strict=True))
@@ -148,15 +228,8 @@ class Grader:
         finally:
             self.idle.put(worker)
 
-    def _custom(self, function: Callable[..., Any], completion: str, problem: Gold) -> Grade:
-        try:
-            reward = float(function(completion, problem.answer))
-        except Exception as error:
-            raise UserError(f"{problem.place}: reward {self.name} failed with {error!r}; mend the function") from error
-        if not math.isfinite(reward):
-            raise UserError(f"{problem.place}: reward {self.name} returned {reward}; it must return a finite number")
-        return Grade(reward)
-
     def close(self) -> None:
         for worker in self.workers:
             worker.stop()
+        for function in self._functions.values():
+            function.loop.close()

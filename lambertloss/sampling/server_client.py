@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from transformers import AutoConfig
 
+from lambertloss.sampling._endings import Endings
 from lambertloss.sampling.interface import Completion, Request, SampledPolicy, SamplerError
 from lambertloss.sampling.vllm_setup import CPU_EXTENSION, longest_sequence
 
@@ -44,6 +45,7 @@ class ServerClient:
             policy.dtype.itemsize < 4,
         )
         self.adapter, self.repacks = "", False
+        self._endings = Endings(policy)
 
     def call(self, route: str, body: Any = None, seconds: float = math.inf) -> Any:
         """A GET if there is no body."""
@@ -166,13 +168,16 @@ class ServerClient:
 
     def complete(self, version: Version, request: Request, max_new_tokens: int, temperature: float) -> Completion:
         room = min(max_new_tokens, longest_sequence(self.recipe, self.config) - len(request.prompt))
-        settings = {"max_tokens": room, "temperature": temperature, "stop_token_ids": self.stop_ids}
+        settings = {"max_tokens": room, "temperature": temperature, **self._endings.vllm_settings()}
         choice = self._ask(version, request.prompt, seed=request.seed, logprobs=0, **settings)["choices"][0]
         tokens, scored = choice["token_ids"], choice["logprobs"]["content"]
         if not tokens or [entry["token_id"] for entry in scored] != tokens:
             raise ServerFault("a reply's tokens and logprobs do not match")
-        if len(tokens) > room or (len(tokens) < room and tokens[-1] not in self.stop_ids):
+        completion = self._endings.trim(request.prompt, Completion(tokens, [entry["logprob"] for entry in scored]))
+        if len(tokens) > room or (
+            len(tokens) < room and not self._endings.has_ended(request.prompt, completion.tokens)
+        ):
             raise ServerFault(f"a reply is missing tokens: it ends with no stop token ({choice['finish_reason']})")
         if not all(PLACEHOLDER < entry["logprob"] < 1e-3 for entry in scored):
             raise ServerFault("a reply has placeholder logprobs, so the model's logits may be NaN")
-        return Completion(tokens, [entry["logprob"] for entry in scored])
+        return completion

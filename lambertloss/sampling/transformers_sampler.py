@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lambertloss.errors import UserError
+from lambertloss.sampling._endings import Endings
 from lambertloss.sampling.interface import Completion, Request, SampledPolicy, refuse_missing
 
 
@@ -17,6 +18,7 @@ class TransformersSampler:
     def __init__(self, policy: SampledPolicy) -> None:
         self.policy, self.device = policy, policy.world.device
         self.stop_ids = torch.tensor(policy.stop_ids, dtype=torch.int64, device=self.device)
+        self._endings = Endings(policy)
         # Ranks stop decoding at different times, so a sharded model cannot be borrowed.
         self.model = policy.load_copy() if policy.sharded else policy.model
 
@@ -51,6 +53,9 @@ class TransformersSampler:
             done.update(zip(some, self._decode([requests[i] for i in some], max_new_tokens, temperature), strict=True))
         return [done[index] for index in range(len(requests))]
 
+    def _goes_on(self, prompt: list[int], tokens: list[int], max_new_tokens: int) -> bool:
+        return len(tokens) < self._endings.room(prompt, max_new_tokens) and not self._endings.has_ended(prompt, tokens)
+
     def _prefill(self, prompts: list[tuple[int, ...]]) -> tuple[Any, Tensor]:
         width = max(map(len, prompts))
         padded = torch.tensor([(-1,) * (width - len(prompt)) + prompt for prompt in prompts], device=self.device)
@@ -82,8 +87,9 @@ class TransformersSampler:
             ):
                 completions[index].tokens.append(token)
                 completions[index].logprobs.append(logprob)
-            kept = (~torch.isin(tokens[:, 0], self.stop_ids)).nonzero()[:, 0]
-            if not len(kept) or position + 1 == max_new_tokens:
+            going = [self._goes_on(requests[i].prompt, completions[i].tokens, max_new_tokens) for i in active.tolist()]
+            kept = torch.tensor(going, device=self.device).nonzero()[:, 0]
+            if not len(kept):
                 break
             if len(kept) < len(active):
                 cache.reorder_cache(kept)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lambertloss.errors import UserError
 from lambertloss.sampling import vllm_setup
+from lambertloss.sampling._endings import Endings
 from lambertloss.sampling.interface import Completion, Ranks, Request, SampledPolicy, refuse_missing
 from lambertloss.sampling.weight_files import write_weights
 
@@ -72,7 +73,8 @@ class VllmSampler:
         self.adapter: Any = None
         self.adapter_folder: tempfile.TemporaryDirectory[str] | None = None
         options = vllm_setup.engine_options(recipe, policy.model.config, policy.dtype, self.on_gpu)
-        options["skip_tokenizer_init"] = True  # only ids travel
+        self._endings = Endings(policy)
+        options["skip_tokenizer_init"] = not self._endings.texts  # only ids travel
         options["distributed_executor_backend"] = "external_launcher" if policy.world.size > 1 else "uni"
         if self.on_gpu:
             options |= {"enable_sleep_mode": True, "gpu_memory_utilization": recipe.vllm_memory}
@@ -115,23 +117,22 @@ class VllmSampler:
         vllm_setup.repack_tied_head(model)
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
-        settings = {"max_tokens": max_new_tokens, "temperature": temperature, "stop_token_ids": self.stop_ids}
+        settings = {"temperature": temperature, "logprobs": 0, **self._endings.vllm_settings()}
         outputs = self.engine.generate(
             [{"prompt_token_ids": request.prompt} for request in requests],
             [
-                self.vllm.SamplingParams(seed=request.seed, logprobs=0, detokenize=False, **settings)
-                for request in requests
+                self.vllm.SamplingParams(seed=seed, max_tokens=self._endings.room(prompt, max_new_tokens), **settings)
+                for prompt, seed in requests
             ],
             use_tqdm=False,
             lora_request=self.adapter,
         )
-        samples = [output.outputs[0] for output in outputs]
-        return [
-            Completion(
-                list(s.token_ids), [step[token].logprob for token, step in zip(s.token_ids, s.logprobs, strict=True)]
-            )
-            for s in samples
-        ]
+        completions = []
+        for request, output in zip(requests, outputs, strict=True):
+            tokens, scored = list(output.outputs[0].token_ids), output.outputs[0].logprobs
+            logprobs = [step[token].logprob for token, step in zip(tokens, scored, strict=True)]
+            completions.append(self._endings.trim(request.prompt, Completion(tokens, logprobs)))
+        return completions
 
     def sleep(self) -> None:
         if self.on_gpu and not self.shared.asleep:

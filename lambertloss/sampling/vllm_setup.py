@@ -4,6 +4,7 @@ import importlib.metadata
 from typing import Any
 
 from lambertloss.integrations import require_version
+from lambertloss.sampling._endings import model_positions
 from lambertloss.sampling.interface import SamplingSettings
 
 LORA_RANKS = (1, 8, 16, 32, 64, 128, 256, 320, 512)
@@ -21,7 +22,7 @@ def default_environment(on_gpu: bool) -> dict[str, str]:
 
 def longest_sequence(recipe: SamplingSettings, config: Any) -> int:
     length = recipe.max_prompt_tokens + recipe.max_new_tokens
-    return min(length, getattr(config, "max_position_embeddings", length))
+    return min(length, model_positions(config) or length)
 
 
 def engine_options(recipe: SamplingSettings, config: Any, dtype: object, on_gpu: bool) -> dict[str, Any]:

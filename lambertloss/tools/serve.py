@@ -10,6 +10,7 @@ from transformers import AutoConfig
 
 from lambertloss.errors import UserError
 from lambertloss.sampling import vllm_setup
+from lambertloss.trainer._model_files import resolve
 from lambertloss.trainer.config import Recipe, flag
 from lambertloss.trainer.policy import compute_dtype, load_pretrained
 
@@ -28,6 +29,7 @@ def server_command(recipe: Recipe, host: str, port: int | None, extra: list[str]
             "model and call its workers. Keep it on a private network",
             host or "this machine",
         )
+    recipe, _ = resolve(recipe)
     on_gpu, urls = torch.cuda.is_available(), recipe.sampler_urls
     dtype = compute_dtype(recipe, "cuda" if on_gpu else "cpu")
     options = vllm_setup.engine_options(recipe, load_pretrained(AutoConfig, recipe.model), dtype, on_gpu)

@@ -2,20 +2,23 @@
 
 import json
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed.checkpoint as dcp
 from safetensors import SafetensorError
 from torch import Tensor
 from torch.distributed.checkpoint.api import CheckpointException
+from transformers import GenerationConfig
 
 from lambertloss.errors import UserError
 from lambertloss.sampling.weight_files import write_weights
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.rollouts import Group
-from lambertloss.trainer.run_folder import FORMAT, flush_to_disk, read_versioned, remove, write_atomically
+from lambertloss.trainer.run_folder import _EXPORT_NOTE, FORMAT, flush_to_disk, read_versioned, remove, write_atomically
 
 warnings.filterwarnings("ignore", "torch.distributed is disabled, unavailable or uninitialized")
 
@@ -101,27 +104,37 @@ def load_checkpoint(path: Path, policy: Policy, optimizer: torch.optim.Optimizer
     return Progress(saved["data_digest"], saved["step"], saved["skipped_in_a_row"], queue, drawn)
 
 
-def export_model(run: Path, policy: Policy) -> None:
-    """A Hugging Face folder with the float32 master weights. With LoRA they are merged, and PEFT gets a folder too."""
-    if policy.adapter_config:
-        adapters, folder = list(policy.trained_weights(torch.float32)), run / "adapter.partial"
-        policy.world.on_first(lambda: remove(folder))
-        policy.world.on_first(lambda: write_weights(folder, adapters, policy.adapter_config))
-        policy.world.on_first(lambda: _publish(folder, run / "adapter"))
-    weights = {name: tensor.cpu() for name, tensor in policy.full_weights(torch.float32) if policy.world.rank == 0}
+def _save_model(model: Any, folder: Path, tensors: dict[str, Tensor]) -> None:
+    """transformers loads generation configs that it refuses to save, such as a temperature with no sampling."""
+    own, model.generation_config = model.generation_config, GenerationConfig()
+    try:
+        model.save_pretrained(folder, state_dict=tensors)
+    finally:
+        model.generation_config = own
+    own.to_json_file(folder / "generation_config.json")
 
-    def write() -> None:
-        partial = run / "model.partial"
+
+def export_model(run: Path, policy: Policy, step: int | None = None) -> None:
+    """A Hugging Face folder with the float32 master weights. With LoRA they are merged, and PEFT gets a folder too."""
+
+    def export(name: str, write: Callable[[Path], None]) -> None:
+        partial = run / f"{name}.partial"
         remove(partial)
-        parameters = dict(policy.model.named_parameters(remove_duplicate=False))
-        buffers = {name: tensor.cpu() for name, tensor in policy.model.state_dict().items() if name not in parameters}
         try:
-            policy.model.save_pretrained(partial, state_dict=weights | buffers)
+            write(partial)
         except SafetensorError as error:
             raise UserError(
                 f"the model could not be written ({error}); make room in {run}, then pass --resume"
             ) from None
         policy.tokenizer.save_pretrained(partial)
-        _publish(partial, run / "model")
+        if step is not None:
+            write_atomically(partial / _EXPORT_NOTE, json.dumps({"format": FORMAT, "step": step}) + "\n")
+        _publish(partial, run / name)
 
-    policy.world.on_first(write)
+    if config := policy.adapter_config:
+        adapters = list(policy.trained_weights(torch.float32))
+        policy.world.on_first(lambda: export("adapter", lambda folder: write_weights(folder, adapters, config)))
+    weights = {name: tensor.cpu() for name, tensor in policy.full_weights(torch.float32) if policy.world.rank == 0}
+    parameters = dict(policy.model.named_parameters(remove_duplicate=False))
+    weights |= {name: tensor.cpu() for name, tensor in policy.model.state_dict().items() if name not in parameters}
+    policy.world.on_first(lambda: export("model", lambda folder: _save_model(policy.model, folder, weights)))

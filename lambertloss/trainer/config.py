@@ -12,11 +12,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from lambertloss.errors import UserError
 from lambertloss.logprobs import DEFAULT_EPS, SMALLEST_EPS
+from lambertloss.problems._golds import ListRule
 from lambertloss.problems.escapes import lost_backslash
+from lambertloss.problems.prompts import INSTRUCTION
 from lambertloss.problems.text_files import read_text
 
 Objective = Literal["lambert", "oapl", "oapl-decoupled", "centered", "regularized-likelihood", "weighted-ml", "grpo"]
-INSTRUCTION = r"Reason step by step, and put your final answer in \boxed{}."
 NEAR = 0.7  # how alike two names must be for one to be suggested
 # What other trainers call our keys.
 _OTHER_NAMES = {
@@ -26,6 +27,8 @@ _OTHER_NAMES = {
     "num_generations|n": "group_size",
     "max_tokens|max_completion_length": "max_new_tokens",
     "dataset|train_files?": "data",
+    "reward_funcs": "rewards",
+    "stop_strings|stop_sequences": "stop",
 }
 
 
@@ -61,6 +64,7 @@ class Recipe(BaseModel):
     prompts_per_step: int = Field(4, ge=1, description="over all ranks")
     group_size: int = Field(4, ge=2, description="G, completions a prompt")
     max_new_tokens: int = Field(512, ge=1, description="the longest completion")
+    stop: list[str] = Field([], description="a completion ends with the first of these texts")
     max_prompt_tokens: int = Field(1024, ge=1, description="longer prompts are left out, and counted")
     temperature: float = Field(1.0, ge=0.01, description="for sampling and for scoring")
     sampler: Literal["transformers", "vllm", "vllm-server"] = Field(
@@ -78,9 +82,19 @@ class Recipe(BaseModel):
     problem_column: str = Field("", description="if the data's is not a usual name")
     answer_column: str = Field("", description="likewise; dots reach into nested fields")
     encoding: str = Field("", description="of the data, if it is not Unicode or Windows-1252")
-    instruction: str = Field(INSTRUCTION, description="follows each problem")
+    list_answers: ListRule = Field(
+        "auto", description="auto: a list of texts is alternatives; one of different numbers, or a nested one, is whole"
+    )
+    prompt_template: str = Field("", description="the whole prompt, with a column's cell for each {column}")
+    instruction: str = Field(INSTRUCTION, description="follows each problem; this default follows no prompt_template")
+    chat: bool = Field(True, description="put the prompt in the model's chat template, if it has one")
     thinking: bool = Field(True, description="Qwen3's thinking switch")
-    reward: str = Field("math", description="math, or module:function")
+    reward: str = Field(
+        "math",
+        description="math, MODULE:function, trl:MODULE:function or verl:MODULE:function; MODULE may be a .py file",
+    )
+    rewards: list[str] = Field([], description="several, in place of reward")
+    reward_weights: list[float] = Field([], description="one for each of rewards; by default all 1")
     grader_workers: int = Field(2, ge=1, description="processes a rank")
     grader_seconds: float = Field(5.0, gt=0, description="the time limit for one answer")
 
@@ -121,6 +135,7 @@ class Recipe(BaseModel):
     checkpoint_every: int = Field(0, ge=0, description="steps between checkpoints, beside those by the clock")
     checkpoint_minutes: float = Field(30.0, ge=0, description="the longest time between checkpoints; 0: no limit")
     keep_checkpoints: int = Field(2, ge=1, description="older ones are removed")
+    saved_completions: int = Field(4, ge=0, description="of each step, from its best to its worst")
     loggers: list[Literal["tensorboard", "wandb"]] = Field([], description="beside metrics.jsonl")
 
     @model_validator(mode="before")
@@ -145,6 +160,22 @@ class Recipe(BaseModel):
         if len({url.rstrip("/") for url in self.sampler_urls}) < len(self.sampler_urls):
             raise ValueError("sampler_urls names a server twice")
         return self
+
+    @model_validator(mode="after")
+    def _check_task(self) -> Self:
+        if self.rewards and self.reward != "math":
+            raise ValueError("reward and rewards are both set; list them all in rewards")
+        if len(set(self.rewards)) < len(self.rewards):
+            raise ValueError("rewards names one twice; give it a weight instead")
+        if len(self.reward_weights) not in (0, len(self._rewards)):
+            raise ValueError(f"reward_weights needs one weight for each of the {len(self._rewards)} rewards")
+        if "" in self.stop:
+            raise ValueError("stop holds an empty text, which would end every completion at once; remove it")
+        return self
+
+    @property
+    def _rewards(self) -> list[str]:
+        return self.rewards or [self.reward]
 
     def require(self, *keys: str) -> None:
         for key in keys:
@@ -199,6 +230,18 @@ def make_recipe(values: dict[str, Any], origin: str, *, strict: bool = True) -> 
         raise UserError(f"{origin}: {'; '.join(faults)}") from None
 
 
+def _overridden(values: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """`--reward` and `--rewards` each replace the recipe's rewards, and their weights if they are other rewards."""
+    if "reward" in flags and flags.get("rewards"):
+        raise UserError("--reward and --rewards are both given; list them all after --rewards")
+    chosen = [flags["reward"]] if "reward" in flags else flags.get("rewards")
+    if chosen and chosen != (values.get("rewards") or [values.get("reward", "math")]):
+        values = {key: value for key, value in values.items() if key != "reward_weights"}
+    if chosen:
+        values = {key: value for key, value in values.items() if key not in ("reward", "rewards")}
+    return values | flags
+
+
 def load_recipe(path: Path | None, flags: dict[str, Any]) -> Recipe:
     values = make_recipe(read_toml(path), str(path)).model_dump(exclude_unset=True) if path else {}
-    return make_recipe(values | flags, "flags", strict=False)
+    return make_recipe(_overridden(values, flags), "flags", strict=False)

@@ -4,16 +4,16 @@ import hashlib
 import re
 from typing import Any
 
+from lambertloss.errors import UserError
 from lambertloss.problems.loading import Problem, load_problems
 from lambertloss.problems.prompts import Prompt, make_prompts
 from lambertloss.rewards.answers import last_box
+from lambertloss.trainer._task import read_problems
 from lambertloss.trainer.config import Recipe
 
 
 def training_problems(recipe: Recipe, **options: Any) -> list[Problem]:
-    return load_problems(
-        recipe.data, **recipe.model_dump(include={"problem_column", "answer_column", "encoding"}), **options
-    )
+    return read_problems(recipe.data, recipe, None, **options)
 
 
 def digest_of(prompts: list[Prompt]) -> str:
@@ -34,7 +34,20 @@ def _stated_in_format_1(solution: str) -> str | None:
     return bare.group(1).rstrip(".,") if bare and not bare.group(1).startswith("{") else last_box(solution)
 
 
+def _released_digest(recipe: Recipe, tokenizer: Any, **options: Any) -> str:
+    columns = recipe.model_dump(include={"problem_column", "answer_column", "encoding"})
+    try:
+        problems = load_problems(recipe.data, **columns, **options, _as_released=True)
+    except UserError:  # no run can have begun on it then
+        return ""
+    return digest_of(make_prompts(recipe.data, problems, tokenizer, recipe))
+
+
 def format_1_digest(recipe: Recipe, tokenizer: Any) -> str:
     """Of the same file as format 1's release read it: with no bodies or choices, and with simpler gold answers."""
-    problems = training_problems(recipe, joined=False, stated=_stated_in_format_1)
-    return digest_of(make_prompts(recipe.data, problems, tokenizer, recipe))
+    return _released_digest(recipe, tokenizer, joined=False, stated=_stated_in_format_1)
+
+
+def _is_earlier_reading(digest: str, recipe: Recipe, tokenizer: Any) -> bool:
+    """Format 2's release took every list as alternatives, and passed over no empty column."""
+    return digest == _released_digest(recipe, tokenizer) or digest == format_1_digest(recipe, tokenizer)

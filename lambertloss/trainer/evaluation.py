@@ -1,4 +1,4 @@
-"""Accuracy on benchmarks with the current weights. It has its own seeds, and touches no training state."""
+"""Reward on benchmarks with the current weights. It has its own seeds, and touches no training state."""
 
 import json
 import math
@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from lambertloss.errors import UserError
-from lambertloss.problems.loading import Problem, load_problems
-from lambertloss.problems.prompts import Prompt, make_prompts
+from lambertloss.problems.loading import Problem
+from lambertloss.problems.prompts import Prompt
+from lambertloss.rewards.grader import Grader, _parts_of
+from lambertloss.trainer._task import read_problems
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.metrics import Metrics
+from lambertloss.trainer.metrics import Metrics, _mean_parts
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.rollouts import Actor
 from lambertloss.trainer.schedule import derive_seed
@@ -19,18 +21,18 @@ Z_95 = 1.96
 _Records = list[dict[str, Any]]
 
 
-def load_benchmarks(recipe: Recipe, **options: str) -> dict[str, list[Problem]]:
+def load_benchmarks(recipe: Recipe, _grader: Grader | None = None, **options: str) -> dict[str, list[Problem]]:
     stems = [Path(source).stem for source in recipe.eval_data]
     if len(set(recipe.eval_data)) < len(stems):
         raise UserError("eval_data names a benchmark twice; remove one")
     names = stems if len(set(stems)) == len(stems) and "mixture" not in stems else recipe.eval_data
-    own = {"problem_column": recipe.problem_column, "answer_column": recipe.answer_column, "encoding": recipe.encoding}
-    settings: dict[str, Any] = own | options | {"or_usual": not options}  # the recipe's are the training data's
-    return {name: load_problems(source, **settings) for name, source in zip(names, recipe.eval_data, strict=True)}
+    settings: dict[str, Any] = options | {"or_usual": not options}  # the recipe's are the training data's
+    sources = zip(names, recipe.eval_data, strict=True)
+    return {name: read_problems(source, recipe, _grader, **settings) for name, source in sources}
 
 
 def benchmark_prompts(benchmarks: dict[str, list[Problem]], policy: Policy) -> dict[str, list[Prompt]]:
-    return {name: make_prompts(name, some, policy.tokenizer, policy.recipe) for name, some in benchmarks.items()}
+    return {name: policy._prompts(name, problems) for name, problems in benchmarks.items()}
 
 
 def pass_at(k: int, samples: int, right: int) -> float:
@@ -76,6 +78,8 @@ def summarize(benchmarks: list[_Records], samples: int) -> Metrics:
         "reward": accuracy,
         "reward_low": low,
         "reward_high": high,
+        "pass_or_fail": all(record["reward"] in (0, 1) for records in benchmarks for record in records),
+        **_mean_parts(record.get("rewards", {}) for records in benchmarks for record in records),
         **{
             f"pass@{k}": mean([pass_at(k, samples, sum(r >= 1 for r in p)) for p in some] for some in rewards)
             for k in ks
@@ -110,6 +114,7 @@ def evaluate(actor: Actor, benchmarks: dict[str, list[Prompt]], completions_file
             "answer": prompt.problem.answer,
             "completion": attempt.text,
             "reward": attempt.grade.reward,
+            **({"rewards": _parts_of(attempt.grade)} if _parts_of(attempt.grade) else {}),
             "timed_out": attempt.grade.timed_out,
             "tokens": len(attempt.pair.completion),
             "cut_off": attempt.cut_off,
@@ -140,16 +145,23 @@ def as_metrics(results: dict[str, Metrics]) -> Metrics:
 
 
 def as_table(results: dict[str, Metrics]) -> str:
-    passes = [key for key in results["mixture"] if key.startswith("pass@") and key != "pass@1"]
-    lines = [["benchmark", "problems", "accuracy", "95% interval", *passes, "entropy", "cut off", "time-outs"]]
+    """A mean reward is called accuracy only where every reward was 0 or 1."""
+    mixture = results["mixture"]
+    is_accuracy = mixture.get("pass_or_fail", True)
+    title, layout = ("accuracy", ".1%") if is_accuracy else ("mean reward", ".3f")
+    passes = [key for key in mixture if key.startswith("pass@") and key != "pass@1" and is_accuracy]
+    parts = [key for key in mixture if key.startswith("reward/")]
+    parts = parts if len(parts) > 1 else []
+    lines = [["benchmark", "problems", title, "95% interval", *passes, *parts, "entropy", "cut off", "time-outs"]]
     lines.append(["---"] * len(lines[0]))
     for name, r in results.items():
-        interval = f"{r['reward_low']:.1%} to {r['reward_high']:.1%}"
+        interval = f"{r['reward_low']:{layout}} to {r['reward_high']:{layout}}"
         rest = [
             *(f"{r[key]:.1%}" for key in passes),
+            *("" if r.get(key) is None else f"{r[key]:.3f}" for key in parts),
             f"{r['entropy']:.2f}",
             f"{r['cut_off']:.0%}",
             str(r["grader_timeouts"]),
         ]
-        lines.append([name, str(r["problems"]), f"{r['reward']:.1%}", interval, *rest])
+        lines.append([name, str(r["problems"]), f"{r['reward']:{layout}}", interval, *rest])
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)

@@ -16,10 +16,11 @@ from tqdm import tqdm
 from lambertloss.errors import UserError
 from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
 from lambertloss.memory import peak_memory, reset_peak_memory
-from lambertloss.problems.prompts import make_prompts
 from lambertloss.rewards.grader import Grader
 from lambertloss.sampling import SamplerError
 from lambertloss.trainer import run_folder
+from lambertloss.trainer._saved_rollouts import chosen_rollouts
+from lambertloss.trainer._task import check_task, read_problems
 from lambertloss.trainer.checkpoints import (
     Progress,
     complete_checkpoints,
@@ -28,7 +29,7 @@ from lambertloss.trainer.checkpoints import (
     save_checkpoint,
 )
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.data_digest import digest_of, format_1_digest, training_problems
+from lambertloss.trainer.data_digest import _is_earlier_reading, digest_of
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
 from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog
 from lambertloss.trainer.overlap import make_actor
@@ -38,27 +39,32 @@ from lambertloss.trainer.step import _increase, make_optimizer, passes_since, tr
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)
+_MOST_TIED_STEPS = 8
 
 
 class Trainer:
     def __init__(self, recipe: Recipe, world: World, grader: Grader) -> None:
         self.recipe, self.world, self.folder = recipe, world, Path(recipe.output_dir)
-        problems, benchmarks = training_problems(recipe), load_benchmarks(recipe)
+        problems, benchmarks = read_problems(recipe.data, recipe, grader), load_benchmarks(recipe, grader)
+        check_task(recipe, grader, problems, *benchmarks.values())
         if (idle := world.size - recipe.prompts_per_step) > 0:
             log.warning(
                 "%d of %d ranks will get no prompts; raise --prompts-per-step to %d", idle, world.size, world.size
             )
         self.policy = Policy(recipe, world)
-        self.data = make_prompts(recipe.data, problems, self.policy.tokenizer, recipe)
+        self.data = self.policy._prompts(recipe.data, problems)
         self.benchmarks = benchmark_prompts(benchmarks, self.policy)
         self.actor, self.optimizer = make_actor(self.policy, grader), make_optimizer(self.policy)
         self.progress, self.warned = Progress(digest_of(self.data)), set[str]()
         self.unlogged: Metrics | None = None
+        self._unlogged_rollouts: list[Metrics] = []
+        self._tied_steps = 0
 
     def step(self) -> Metrics:
         recipe, progress, watch = self.recipe, self.progress, self.actor.watch
         step, start = progress.step + 1, time.perf_counter()
         watch.seconds.clear()
+        self.actor._step = progress.step
         reset_peak_memory(self.world.device, trim=False)
 
         if (due := last_batch_due(step, recipe.lag, recipe.lag_schedule, self.actor.overlapped)) > progress.drawn:
@@ -73,6 +79,7 @@ class Trainer:
         torch.manual_seed(derive_seed(recipe.seed, "step", step, self.world.rank))
         metrics = {"step": step, **train_step(self.policy, self.optimizer, batch, watch), "learning_rate": rate}
         progress.step, self.unlogged = step, metrics
+        self._unlogged_rollouts = chosen_rollouts(self.world, batch, recipe.saved_completions)
         progress.skipped_in_a_row = progress.skipped_in_a_row + 1 if metrics["skipped"] else 0
 
         seconds = time.perf_counter() - start
@@ -85,6 +92,7 @@ class Trainer:
 
     def evaluate(self) -> Metrics:
         start = time.perf_counter()
+        self.actor._step = self.progress.step
         results = evaluate(self.actor, self.benchmarks, self.folder / "eval" / f"step-{self.progress.step:06d}.jsonl")
         return as_metrics(results) | {"time_eval": time.perf_counter() - start}
 
@@ -107,6 +115,14 @@ class Trainer:
                 "other weights. Compare with --sampler transformers",
                 metrics["mismatch"],
             )
+        self._tied_steps = self._tied_steps + 1 if metrics["tied_groups"] == 1 else 0
+        if self._tied_steps >= _MOST_TIED_STEPS:
+            self._warn_once(
+                "for %d steps, all completions of each prompt have had the same reward (now %.3g on average), so there "
+                "is nothing to learn from. Read some with `lambertloss completions %s`, and check the reward, the "
+                "prompt and max_new_tokens",
+                *(self._tied_steps, metrics["reward"], self.folder),
+            )
         if metrics["skipped"]:
             log.warning("step %d was skipped: its loss or gradient is not finite", metrics["step"])
         if self.progress.skipped_in_a_row >= self.recipe.max_skipped_steps:
@@ -121,10 +137,14 @@ class Trainer:
             return
         saved = load_checkpoint(checkpoints[-1], self.policy, self.optimizer)
         if saved.data_digest != self.progress.data_digest:
-            if saved.data_digest != format_1_digest(self.recipe, self.policy.tokenizer):
+            if not _is_earlier_reading(saved.data_digest, self.recipe, self.policy.tokenizer):
                 cause = f"{self.recipe.data} holds other problems than when the run began"
                 raise UserError(f"{cause}; restore it, or start anew")
-            log.warning("%s: from here on, it is read with its bodies, choices and whole answers", self.recipe.data)
+            log.warning(
+                "%s: from here on, it is read with its bodies, choices, whole answers and lists, as `lambertloss data` "
+                "shows; when the run began it was read differently",
+                self.recipe.data,
+            )
             saved.data_digest = self.progress.data_digest
         if saved.step > self.recipe.steps:
             raise UserError(f"{self.folder} is already at step {saved.step}; raise --steps")
@@ -133,8 +153,9 @@ class Trainer:
 
     def _log(self, metrics_log: MetricsLog | None) -> None:
         if metrics_log and self.unlogged:
+            metrics_log._write_rollouts(self._unlogged_rollouts)
             metrics_log.write(self.unlogged)
-        self.unlogged = None
+        self.unlogged, self._unlogged_rollouts = None, []
 
     def _save(self, metrics_log: MetricsLog | None, wait: bool = True) -> None:
         """With every rollout that was begun, so that a resumed run needs no older weights."""
@@ -186,7 +207,7 @@ class Trainer:
         if recipe.logits == "auto":
             passes = _increase(logits_before, logits_counts(), self.world)
             log.info("auto made %d forward passes screened, and %d exact", passes["screened"], passes["exact"])
-        export_model(self.folder, self.policy)
+        export_model(self.folder, self.policy, progress.step)
         log.info("the trained model is in %s", self.folder / "model")
         return True
 

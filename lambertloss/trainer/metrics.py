@@ -6,9 +6,9 @@ import math
 import os
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
@@ -43,14 +43,38 @@ def read_metrics(path: Path) -> list[Metrics]:
     return lines
 
 
+def _finite(values: Metrics) -> Metrics:
+    """JSON has no NaN."""
+    return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in values.items()}
+
+
+def _open_at(path: Path, first_step: int) -> IO[bytes]:
+    """To append to. Lines from `first_step` on are dropped: those steps are about to be taken again."""
+    kept = sum(line["step"] < first_step for line in read_metrics(path))
+    file = path.open("a+b")
+    file.seek(0)
+    file.truncate(sum(len(file.readline()) for _ in range(kept)))
+    return file
+
+
+def _append(file: IO[bytes], lines: Iterable[Metrics]) -> None:
+    file.write("".join(json.dumps(_finite(line)) + "\n" for line in lines).encode())
+    file.flush()
+
+
+def _mean_parts(parts: Iterable[dict[str, float | None]]) -> Metrics:
+    """Each reward's mean, over the completions that it applies to."""
+    values: dict[str, list[float]] = {}
+    for own in parts:
+        for name, value in own.items():
+            values.setdefault(name, []).extend([] if value is None else [value])
+    return {f"reward/{name}": sum(some) / len(some) if some else None for name, some in values.items()}
+
+
 class MetricsLog:
     def __init__(self, folder: Path, recipe: Recipe, first_step: int) -> None:
-        """Lines from `first_step` on are dropped: those steps are about to be taken again."""
-        path = folder / "metrics.jsonl"
-        kept = sum(line["step"] < first_step for line in read_metrics(path))
-        self.file = path.open("a+b")
-        self.file.seek(0)
-        self.file.truncate(sum(len(self.file.readline()) for _ in range(kept)))
+        self.file = _open_at(folder / "metrics.jsonl", first_step)
+        self._rollouts = _open_at(folder / "rollouts.jsonl", first_step)
         self.board = self.wandb = None
         if "tensorboard" in recipe.loggers:
             from torch.utils.tensorboard import SummaryWriter
@@ -63,10 +87,14 @@ class MetricsLog:
             self.wandb = wandb.init(project=project, group=folder.name, dir=folder, config=recipe.model_dump())
 
     def write(self, metrics: Metrics) -> None:
-        # JSON has no NaN.
-        line = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in metrics.items()}
-        self.file.write(json.dumps(line).encode() + b"\n")
-        self.file.flush()
+        _append(self.file, [metrics])
+        self._send(metrics)
+
+    def _write_rollouts(self, records: list[Metrics]) -> None:
+        _append(self._rollouts, records)
+
+    def _send(self, metrics: Metrics) -> None:
+        line = _finite(metrics)
         numbers = {key: value for key, value in line.items() if isinstance(value, (int, float)) and key != "step"}
         if self.board:
             for key, value in numbers.items():
@@ -79,6 +107,7 @@ class MetricsLog:
 
     def close(self) -> None:
         self.file.close()
+        self._rollouts.close()
         if self.board:
             self.board.close()
         if self.wandb:

@@ -25,6 +25,7 @@ class OverlappedActor(Actor):
         super().__init__(policy, grader)
         self.grading = Worker()
         self.versions: dict[int, int] = {}  # of each step that is on its way
+        self._prompts: dict[int, list[Prompt]] = {}  # likewise: this rank's
         self.graded: dict[int, Future[list[Attempt]]] = {}
 
     def draw(self, data: Sequence[Prompt], steps: range, version: int) -> list[Group]:
@@ -35,6 +36,7 @@ class OverlappedActor(Actor):
         with self.watch("sync"):
             self.sampler.load_weights(policy.trained_weights(policy.dtype))
         self.versions |= dict.fromkeys(steps, version)
+        self._prompts |= {step: self._orders(data, self._own_places([step]))[0] for step in steps}
         if policy.world.rank == 0:
             prompts, seeds = self._orders(
                 data, [(step, slot) for step in steps for slot in range(recipe.prompts_per_step)]
@@ -68,7 +70,7 @@ class OverlappedActor(Actor):
         for step, batch in zip(steps, batches, strict=False):
             places = self._own_places([step])
             attempts = [attempt for _, slot in places for attempt in batch[slot * size : (slot + 1) * size]]
-            groups += self._groups(places, attempts, self.versions.pop(step))
+            groups += self._groups(places, self._prompts.pop(step), attempts, self.versions.pop(step))
             self.graded.pop(step, None)
         return groups
 

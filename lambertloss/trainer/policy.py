@@ -17,7 +17,11 @@ from lambertloss.errors import UserError
 from lambertloss.integrations.hf import UnsupportedModelError, fuse_head
 from lambertloss.kernels import choose_backend
 from lambertloss.logprobs import TokenStats
+from lambertloss.problems.loading import Problem, report_skipped
+from lambertloss.problems.prompts import Prompt, make_prompts
+from lambertloss.sampling._endings import model_positions
 from lambertloss.trainer import lora
+from lambertloss.trainer._model_files import locate, resolve
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack, split_by_budget
 from lambertloss.trainer.world import World
@@ -37,7 +41,7 @@ def load_pretrained(loader: Any, name: str, **options: Any) -> Any:
 
 
 def load_tokenizer(name: str) -> Any:
-    load_pretrained(AutoConfig, name)  # says best what is wrong with the folder as a whole
+    load_pretrained(AutoConfig, locate(name).base)  # says best what is wrong with the folder as a whole
     remedy = "save the model's tokenizer there too, with tokenizer.save_pretrained"
     try:
         tokenizer = AutoTokenizer.from_pretrained(name)
@@ -75,7 +79,7 @@ def prepare_for_training(model: Any, recipe: Recipe) -> None:
 
 
 def needs_fsdp(recipe: Recipe, ranks: int, master: torch.dtype, compute: torch.dtype) -> bool:
-    """Mixed precision and offloading go through FSDP on one rank too. PEFT's layers mix precisions themselves."""
+    """Mixed precision and offloading go through FSDP on one rank too. Adapters mix precisions themselves."""
     return ranks > 1 or (master != compute and not recipe.lora_rank) or recipe.cpu_offload
 
 
@@ -88,16 +92,14 @@ def _cast_parameters(module: nn.Module, master: torch.dtype, frozen: torch.dtype
 
 class Policy:
     def __init__(self, recipe: Recipe, world: World, *, trainable: bool = True) -> None:
+        recipe, self._files = resolve(recipe, trainable=trainable)
         self.recipe, self.world = recipe, world
         self.dtype = compute_dtype(recipe, world.device.type)
-        self.tokenizer = load_tokenizer(recipe.model)
+        self.tokenizer = load_tokenizer(self._files.tokenizer)
         flash = world.device.type == "cuda" and self.dtype != torch.float32 and is_flash_attn_2_available()
         self.attention = "flash_attention_2" if flash else PACKED_SDPA
         # In the files' own dtype the weights are memory-mapped, and so shared by a node's ranks.
-        self.model = load_pretrained(
-            AutoModelForCausalLM, recipe.model, dtype="auto", attn_implementation=self.attention
-        )
-        self.adapter_config = lora.add_adapters(self.model, recipe) if recipe.lora_rank else None
+        self.model, self.adapter_config = self._load(dtype="auto", attn_implementation=self.attention)
         prepare_for_training(self.model, recipe)
         master = torch.float32 if trainable else self.dtype
         self.sharded = needs_fsdp(recipe, world.size, master, self.dtype)
@@ -120,6 +122,18 @@ class Policy:
             *(recipe.model, str(self.dtype).removeprefix("torch."), world.size, world.device.type),
             *("flash-attn" if flash else "SDPA", backend, recipe.gradient, recipe.logits),
         )
+
+    def _load(self, **options: Any) -> tuple[Any, dict[str, Any] | None]:
+        """The model, and the `adapter_config.json` of its adapters."""
+        adapter, rank = self._files.adapter, self.recipe.lora_rank
+        if adapter and not rank:
+            options["dtype"] = torch.float32  # in 16 bits, merging would round most of an adapter away
+        model, config = load_pretrained(AutoModelForCausalLM, self.recipe.model, **options), None
+        if adapter:
+            config = lora._load_adapters(model, adapter, merge=not rank)
+        elif rank:
+            config = lora.add_adapters(model, self.recipe)
+        return model, config and config | {"base_model_name_or_path": self._files.origin}
 
     def _shard(self, master: torch.dtype) -> None:
         """A layer is widened and at once sharded, so no rank ever holds the whole model in float32."""
@@ -173,10 +187,26 @@ class Policy:
         return [scores[index] for index in range(len(pairs))]
 
     def load_copy(self) -> Any:
-        model = load_pretrained(AutoModelForCausalLM, self.recipe.model, dtype=self.dtype)
-        if self.recipe.lora_rank:
-            lora.add_adapters(model, self.recipe)
+        model, _ = self._load(dtype=self.dtype)
+        _cast_parameters(model, self.dtype, self.dtype)
         return model.eval()
+
+    def _prompts(self, source: str, problems: list[Problem]) -> list[Prompt]:
+        """Those that leave room for a completion within the model's positions."""
+        prompts = make_prompts(source, problems, self.tokenizer, self.recipe)
+        if not (positions := model_positions(self.model.config)):
+            return prompts
+        full = [prompt.problem.place for prompt in prompts if len(prompt.tokens) >= positions]
+        report_skipped(source, f"a prompt that fills the model's {positions} positions", full)
+        if not (prompts := [prompt for prompt in prompts if len(prompt.tokens) < positions]):
+            raise UserError(f"{source}: every prompt fills the model's {positions} positions; shorten them")
+        if tight := [len(p.tokens) for p in prompts if len(p.tokens) + self.recipe.max_new_tokens > positions]:
+            log.warning(
+                "%s: with max_new_tokens=%d, %d prompts would pass the model's %d positions. Their completions are "
+                "cut off there, some after %d tokens; lower --max-new-tokens or --max-prompt-tokens",
+                *(source, self.recipe.max_new_tokens, len(tight), positions, positions - max(tight)),
+            )
+        return prompts
 
     def logprobs_of(self, tokens: list[int]) -> list[float]:
         return self.score([Pair(tokens[:1], tokens[1:])], temperature=1.0, logits="exact")[0].logprobs.tolist()

@@ -9,16 +9,18 @@ from typing import IO, Any
 
 from lambertloss.errors import UserError
 from lambertloss.moves import current_name
+from lambertloss.trainer._model_files import locate
 from lambertloss.trainer.config import Recipe, flag, load_recipe
 from lambertloss.trainer.metrics import read_metrics
 
-# Of the folder, its metrics and its checkpoints. Format 1 is format 2 with no LoRA, no server and fewer recipe keys, so
-# it is read as it is, with those keys at their defaults.
-FORMAT = 2
+# Of the folder, its metrics and its checkpoints. Each format only adds files, recipe keys and fields of a queued group
+# to the one before, so earlier ones are read as they are, with defaults for what they lack.
+FORMAT = 3
 ENTRIES = (
     *("checkpoints", "model", "adapter", "sampler-weights", "eval", "tensorboard", "wandb"),
-    *("metrics.jsonl", "recipe.toml", "run.json"),
+    *("metrics.jsonl", "rollouts.jsonl", "recipe.toml", "run.json"),
 )
+_EXPORT_NOTE = "lambertloss.json"  # in model/ and adapter/: the step that they are from
 # Any other key would make the queued rollouts or the logged steps mean something else.
 MAY_CHANGE_ON_RESUME = {
     *("output_dir", "steps", "data", "encoding", "backend", "gradient", "logits", "eps", "sampler"),
@@ -26,7 +28,7 @@ MAY_CHANGE_ON_RESUME = {
     *("sampler_batch", "old_logprobs", "warmup_steps", "decay", "checkpoint_minutes"),
     *("grader_seconds", "learning_rate", "max_grad_norm", "max_skipped_steps", "compute_dtype", "micro_batch_tokens"),
     *("activation_checkpointing", "cpu_offload", "timeout_minutes", "checkpoint_every", "keep_checkpoints", "loggers"),
-    *("eval_data", "eval_every", "eval_samples", "eval_temperature"),
+    *("eval_data", "eval_every", "eval_samples", "eval_temperature", "saved_completions", "offload_optimizer"),
 }
 
 
@@ -89,13 +91,34 @@ def check_usable(recipe: Recipe, *, resume: bool, overwrite: bool) -> None:
     begun = bool(found) and (overwrite or has_begun(folder))
     if begun and not (resume or overwrite):
         raise UserError(f"{folder} already holds a run; pass --resume or --overwrite, or choose another --output-dir")
-    if overwrite and any(Path(recipe.model).resolve().is_relative_to((folder / name).resolve()) for name in ENTRIES):
-        raise UserError(f"--overwrite would remove the model {recipe.model}; choose another --output-dir")
+    for model in (recipe.model, locate(recipe.model).origin) if overwrite and found else ():
+        if any(Path(model).resolve().is_relative_to((folder / name).resolve()) for name in ENTRIES):
+            raise UserError(f"--overwrite would remove the model {model}; choose another --output-dir")
     if resume and begun and (folder / "recipe.toml").exists():
-        for key, was in saved_recipe(folder).model_dump().items():
-            same = current_name(recipe.reward) == current_name(was) if key == "reward" else getattr(recipe, key) == was
-            if not same and key not in MAY_CHANGE_ON_RESUME:
-                raise UserError(f"{folder} was started with {flag(key)} {was}; keep that, or start a new run")
+        now = _fixed_settings(recipe)
+        for key, was in _fixed_settings(saved_recipe(folder)).items():
+            if now[key] != was:
+                shown = " ".join(map(str, was)) if isinstance(was, list) and was else was
+                raise UserError(f"{folder} was started with {flag(key)} {shown}; keep that, or start a new run")
+
+
+def _fixed_settings(recipe: Recipe) -> dict[str, Any]:
+    settings = recipe.model_dump(exclude=MAY_CHANGE_ON_RESUME | {"reward"})
+    return settings | {"rewards": list(map(current_name, recipe._rewards))}
+
+
+def _why_outdated(export: Path) -> str:
+    """Of a run's model/ or adapter/, which are written only when it finishes; "" if it is the newest, or no export."""
+    run = export.resolve().parent
+    if export.name not in ("model", "adapter") or not (run / "run.json").exists() or not export.exists():
+        return ""
+    reached = max((line["step"] for line in read_metrics(run / "metrics.jsonl")), default=0)
+    if (export / _EXPORT_NOTE).exists():
+        step = read_versioned(export / _EXPORT_NOTE)["step"]
+        return f"it is from step {step}, and the run has since gone on to step {reached}" if step < reached else ""
+    if reached < (steps := saved_recipe(run).steps):
+        return f"it is from an earlier finish, and the run has since been extended and stopped at {reached} of {steps}"
+    return ""
 
 
 def lock(folder: Path) -> IO[str]:

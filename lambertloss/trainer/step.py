@@ -11,11 +11,11 @@ from torch.distributed.tensor import DTensor
 
 from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
 from lambertloss.losses import sequence_sum
-from lambertloss.trainer.metrics import Metrics, Stopwatch
+from lambertloss.trainer.metrics import Metrics, Stopwatch, _mean_parts
 from lambertloss.trainer.objectives import group_advantages, implied_regime, sequence_losses
 from lambertloss.trainer.packing import Pair
 from lambertloss.trainer.policy import Policy
-from lambertloss.trainer.rollouts import Group
+from lambertloss.trainer.rollouts import Group, _is_fresh
 from lambertloss.trainer.world import World
 
 
@@ -51,6 +51,7 @@ def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) 
     recipe, world = policy.recipe, policy.world
     pairs = [Pair(group.prompt, completion) for group in groups for completion in group.completions]
     old_rows = [row for group in groups for row in group.old_logprobs]
+    is_own_reference = recipe.old_logprobs == "recompute" and all(map(_is_fresh, groups))
     rewards = torch.tensor([group.rewards for group in groups]).view(-1, recipe.group_size)
     advantages = group_advantages(recipe, rewards).flatten().to(world.device)
     weight = world.size / (recipe.prompts_per_step * recipe.group_size)  # FSDP averages over ranks
@@ -61,7 +62,8 @@ def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) 
         loss = logprobs[:0].sum()  # a filler only takes part in the collectives
         if indices:
             old = torch.tensor([value for index in indices for value in old_rows[index]], device=world.device)
-            losses, log_ratio = sequence_losses(recipe, logprobs, old, advantages[indices], cu_seqlens)
+            reference = logprobs.detach() if is_own_reference else old
+            losses, log_ratio = sequence_losses(recipe, logprobs, reference, advantages[indices], cu_seqlens)
             loss = losses.sum() * weight
             sums = (
                 sequence_sum(values.detach(), cu_seqlens=cu_seqlens) for values in (entropy, (logprobs - old).abs())
@@ -116,6 +118,8 @@ def _describe(policy: Policy, local: list[Group], outcomes: list[Outcome]) -> Me
         mismatch = sum(outcome.distance for outcome in outcomes) / tokens if lag == 0 else math.nan
     return {
         "reward": statistics.fmean(reward for group in groups for reward in group.rewards),
+        **_mean_parts(parts for group in groups for parts in group.parts),
+        "tied_groups": statistics.fmean(len(set(group.rewards)) == 1 for group in groups),
         "entropy": sum(outcome.entropy for outcome in outcomes) / tokens,
         "lag": lag,
         "log_ratio": sum(outcome.log_ratio for outcome in outcomes) / len(outcomes),

@@ -48,6 +48,17 @@ class World:
             raise failure
         return result
 
+    def _on_all(self, action: Callable[[], T]) -> T:
+        """Each rank gets its own result. If one fails, all get its error."""
+        try:
+            result = action()
+        except UserError as error:
+            self.gather(error)
+            raise
+        if failure := next(filter(None, self.gather(None)), None):
+            raise failure
+        return result
+
     def ensure_process_group(self) -> None:
         """FSDP2 needs one even for a single rank."""
         if not dist.is_initialized():

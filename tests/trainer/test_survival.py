@@ -125,8 +125,8 @@ def test_a_used_folder_is_kept(settings, unbroken, tmp_path, capsys):
 
     assert main(["train", "--resume", "--output-dir", str(folder), "--steps", "9"]) == 0
     assert [line["step"] for line in steps_of(folder)] == list(range(10))
-    (folder / "run.json").write_text(json.dumps({"format": 3}))
-    assert main([*command, "--resume"]) == 1 and "has format 3" in capsys.readouterr().err
+    (folder / "run.json").write_text(json.dumps({"format": 99}))
+    assert main([*command, "--resume"]) == 1 and "has format 99" in capsys.readouterr().err
     assert main([*command, "--overwrite", "--steps", "1"]) == 0 and len(steps_of(folder)) == 2
 
 
