@@ -161,10 +161,10 @@ def serve(options: Namespace) -> None:
     recipe = load_recipe(options.recipe, _flags(options))
     recipe.require("model")
     warn_of_idle_flags("serve", _flags(options), recipe.model_copy(update={"sampler": "vllm-server"}))
-    from lambertloss.tools.serve import server_command
+    from lambertloss.tools.serve import _without_keys, server_command
 
     command, environment = server_command(recipe, options.host, options.port, options.passed_on)
-    log.info("%s", shlex.join([*(f"{key}={value}" for key, value in environment.items()), *command]))
+    log.info("%s", shlex.join([*(f"{key}={value}" for key, value in environment.items()), *_without_keys(command)]))
     os.execve(command[0], command, os.environ | environment)
 
 

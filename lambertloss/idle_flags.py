@@ -14,7 +14,7 @@ _USED = {
     "grader_workers grader_seconds micro_batch_tokens cpu_offload timeout_minutes eval_data "
     "eval_samples eval_temperature sampler_urls sampler_folder sampler_seconds sampler_retries",
     "plan": f"{_SAMPLER} gradient logits eps lag prompts_per_step group_size micro_batch_tokens "
-    "activation_checkpointing cpu_offload lora_rank lora_targets",
+    "activation_checkpointing cpu_offload offload_optimizer lag_schedule lora_rank lora_targets",
     "serve": "model sampler sampler_batch sampler_urls max_new_tokens max_prompt_tokens compute_dtype lora_rank",
 }
 
@@ -28,6 +28,10 @@ def _conditions(recipe: Recipe) -> dict[str, tuple[bool, str]]:
         "eps": (recipe.gradient != "exact", "with --gradient sampled or auto"),
         "lag_schedule": (recipe.lag > 0, "with a --lag above 0"),
         "vllm_memory": (recipe.sampler == "vllm", "with --sampler vllm"),
+        "offload_optimizer": (
+            recipe.sampler != "vllm-server" and not recipe.cpu_offload,
+            "where the sampler shares a GPU with the optimiser's state",
+        ),
         "sampler_urls sampler_folder sampler_seconds sampler_retries": (
             recipe.sampler == "vllm-server",
             "with --sampler vllm-server",

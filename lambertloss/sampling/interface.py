@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class SamplerError(UserError):
-    """The sampler is out of action, and the trainer's own state is whole."""
+    """The sampler or a reward is out of action, and the trainer's own state is whole."""
 
 
 class SamplingSettings(Protocol):
@@ -24,6 +24,7 @@ class SamplingSettings(Protocol):
     sampler_folder: str
     sampler_seconds: float
     sampler_retries: int
+    timeout_minutes: float
     output_dir: str
     vllm_memory: float
     lora_rank: int

@@ -1,102 +1,41 @@
 """vLLM servers, which draw while the trainer works. Weights reach them through a folder."""
 
 import collections
-import functools
 import hashlib
-import itertools
-import logging
 import secrets
 import shutil
-import threading
-import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, wait
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
 from lambertloss.errors import UserError
-from lambertloss.sampling.background import Worker
+from lambertloss.sampling._server_pool import Order, Pool, allow_open_files
 from lambertloss.sampling.interface import Completion, Request, SampledPolicy, SamplerError
-from lambertloss.sampling.server_client import ServerClient, ServerFault, Version
+from lambertloss.sampling.server_client import ServerClient, Version
+from lambertloss.sampling.vllm_setup import longest_sequence
 from lambertloss.sampling.weight_files import write_weights
 
-log = logging.getLogger(__name__)
+__all__ = ["FIRST_PAUSE", "LONGEST_PAUSE", "MOST_VERSIONS", "PROBE", "Order", "ServerSampler"]
+
 MOST_VERSIONS = 3  # in the folder at once
 FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0
-PROBE = "1 + 2 = 3 and 4 + 5 = 9 are two sums that any model should know ."
-
-Order = tuple[Callable[[], Completion], Future[Completion]]
-
-
-class _Server:
-    """Takes one version at a time, and finishes all its requests before it loads the next."""
-
-    def __init__(self, client: ServerClient) -> None:
-        self.client, self.jobs, self.requests = client, Worker(), Worker(client.recipe.sampler_batch)
-        self.held: Version | None = None
-        self.failure: Exception | None = None
-        self.closed = threading.Event()
-        self.clock = (0.0, 0.0)  # seconds of finished work, and when the present work began, or 0
-
-    def busy_seconds(self) -> float:
-        finished, began = self.clock
-        return finished + (began and time.monotonic() - began)
-
-    def _attempt(self, version: Version, orders: list[Order]) -> None:
-        if self.held != version:
-            self.client.load(version)
-        self.held, faults = None, list[Exception]()
-
-        def fill(draw: Callable[[], Completion], future: Future[Completion]) -> None:
-            try:
-                if not (faults or future.done()):
-                    future.set_result(draw())
-            except Exception as fault:
-                faults.append(fault)
-
-        wait([self.requests.submit(functools.partial(fill, *order)) for order in orders])
-        if faults:
-            raise faults[0]
-        self.held = version
-
-    def _with_retries(self, version: Version, orders: list[Order]) -> None:
-        url, retries = self.client.url, self.client.recipe.sampler_retries
-        for attempt in range(retries + 1):
-            try:
-                if attempt:
-                    self.client.check(passing=True)  # it may have come back as another model
-                return self._attempt(version, orders)
-            except (ServerFault, LookupError, TypeError, ValueError) as fault:
-                cause = str(fault) if isinstance(fault, ServerFault) else f"a reply lacks a part ({fault!r})"
-            self.held, pause = None, min(FIRST_PAUSE * 2**attempt, LONGEST_PAUSE)
-            if attempt < retries and not self.closed.is_set():
-                log.warning("%s: %s; trying again in %g s", url, cause, pause)
-                self.closed.wait(pause)
-            if self.closed.is_set():
-                break
-        raise SamplerError(
-            f"the server at {url} failed {retries + 1} times, last because {cause}. See its log, and that it can read "
-            f"{version.folder.parent}; for a slow one, raise --sampler-seconds"
-        )
-
-    def run(self, version: Version, orders: list[Order]) -> None:
-        self.clock = (self.clock[0], time.monotonic())
-        try:
-            if self.failure is None:
-                self._with_retries(version, orders)
-        except Exception as error:
-            self.failure = error
-        self.clock = (self.busy_seconds(), 0.0)
-        for _, future in orders:
-            if not future.done():
-                future.set_exception(self.failure)
-
-    def close(self) -> None:
-        self.closed.set()
-        self.jobs.close()
-        self.requests.close()
-        self.client.unload_adapter()
+# Prose, sums and code, none of it repeated: a model that is sure of each token would hide any gap.
+PROBE = (
+    "1 + 2 = 3 and 4 + 5 = 9 are two sums that any model should know . A ferry leaves the harbour at seven, when the "
+    "tide allows, and carries bread, letters and now and then a piano to the outer islands. Its captain keeps a book "
+    "of what the weather did, and what the forecast had promised. Last winter the two agreed on 41 days out of 90. "
+    "Suppose that each crossing takes t hours, and that the current adds or removes 3 km/h. Then 24 / (v + 3) + "
+    "24 / (v - 3) = 6, so v^2 - 8v - 9 = 0 and the speed in still water is \\boxed{9}. We can check that: 2 hours "
+    "out, and 4 hours back. def median(values): ordered = sorted(values); return ordered[len(ordered) // 2]. Why does "
+    "this go wrong for an even count? Because it takes the upper of the two middle items, where their mean was wanted. "
+    "Copper conducts better than iron, yet long cables are often made of aluminium, which is lighter and costs less. "
+    "Die Katze schl\u00e4ft auf dem Fensterbrett. Il pleut depuis mardi. The integral of x e^x is (x - 1) e^x + C, as "
+    "differentiating shows. In the end the committee chose neither plan, thanked everyone, and went to lunch."
+)
+_HEARTBEAT_SECONDS = 5.0
 
 
 class ServerSampler:
@@ -107,25 +46,35 @@ class ServerSampler:
         if not recipe.sampler_urls:
             raise UserError("sampler_urls is not set; start `lambertloss serve RECIPE`, and pass --sampler-urls URL")
         clients = [ServerClient(url, policy) for url in recipe.sampler_urls]
+        self.world.on_first(lambda: allow_open_files(len(clients) * recipe.sampler_batch))
         self.world.on_first(lambda: [client.check() for client in clients])  # type: ignore[func-returns-value]
-        self.servers = [_Server(client) for client in clients] if self.world.rank == 0 else []
+        pauses = [min(FIRST_PAUSE * 2 ** min(retry, 30), LONGEST_PAUSE) for retry in range(recipe.sampler_retries)]
+        self._pool = Pool(clients if self.world.rank == 0 else [], pauses, recipe.timeout_minutes)
+        self.servers = self._pool.servers
         # In a shared folder each run has a place of its own, where it finds what it left if it was killed.
         run = Path(recipe.output_dir).resolve()
         shared = Path(recipe.sampler_folder, "lambertloss-" + hashlib.sha256(bytes(run)).hexdigest()[:12])
         self.folder = shared.resolve() if recipe.sampler_folder else run / "sampler-weights"
-        self.probe = policy.tokenizer(PROBE)["input_ids"][: max(2, recipe.max_prompt_tokens)]
+        longest = longest_sequence(recipe, policy.model.config)
+        self.probe = policy.tokenizer(PROBE, verbose=False)["input_ids"][: max(2, longest - 1)]
         self.versions: collections.deque[tuple[Version, list[Future[None]]]] = collections.deque()
         self.reported = 0.0
 
-    def _remove_finished(self) -> None:
-        while self.versions and (len(self.versions) >= MOST_VERSIONS or all(job.done() for job in self.versions[0][1])):
-            version, jobs = self.versions.popleft()
-            wait(jobs)
-            shutil.rmtree(version.folder, ignore_errors=True)
+    def _wait_for(self, futures: Callable[[], Iterable[Future[Any]]]) -> None:
+        """The first rank's. It reports every few seconds, so the others' time limit cannot run out meanwhile."""
+        while self.world.on_first(lambda: bool(wait(futures(), _HEARTBEAT_SECONDS).not_done)):
+            pass
+
+    def _probe_gap(self, version: Version) -> float | None:
+        """The largest among the servers that have loaded it."""
+        gaps = (server.client._gaps.get(version.folder.name) for server in self.servers)
+        return max((gap for gap in gaps if gap is not None), default=None)
 
     def make_room(self) -> None:
         """Waits until the folder can take another version."""
-        self.world.on_first(self._remove_finished)
+        self._wait_for(lambda: self.versions[0][1] if len(self.versions) >= MOST_VERSIONS else [])
+        while self.versions and all(job.done() for job in self.versions[0][1]):
+            shutil.rmtree(self.versions.popleft()[0].folder, ignore_errors=True)
 
     def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> None:
         """Writes them. A server loads them when it has finished what came before."""
@@ -152,26 +101,24 @@ class ServerSampler:
         self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float
     ) -> list[Future[Completion]]:
         """For the newest weights. Requests with one prompt go to one server, which then reads it once."""
-        (version, jobs), futures = self.versions[-1], [Future[Completion]() for _ in requests]
-        turns = itertools.accumulate(a.prompt != b.prompt for a, b in itertools.pairwise([*requests[:1], *requests]))
-        shares: dict[_Server, list[Order]] = collections.defaultdict(list)
-        for turn, request, future in zip(turns, requests, futures, strict=True):
-            server = self.servers[turn % len(self.servers)]
-            draw = functools.partial(server.client.complete, version, request, max_new_tokens, temperature)
-            shares[server].append((draw, future))
-        jobs += [
-            server.jobs.submit(functools.partial(server.run, version, orders)) for server, orders in shares.items()
-        ]
-        return futures
+        version, jobs = self.versions[-1]
+        orders = [Order(request, max_new_tokens, temperature, Future()) for request in requests]
+        turns: dict[tuple[int, ...], int] = {}
+        shares: dict[int, list[Order]] = collections.defaultdict(list)
+        for order in orders:
+            shares[turns.setdefault(tuple(order.request.prompt), len(turns)) % len(self.servers)].append(order)
+        jobs += [self._pool.submit(number, version, share) for number, share in shares.items()]
+        return [order.result for order in orders]
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
-        by_rank = self.world.gather(list(requests))
-
-        def for_all() -> list[list[Completion]]:
-            drawing = [self.submit(some, max_new_tokens=max_new_tokens, temperature=temperature) for some in by_rank]
-            return [[future.result() for future in some] for some in drawing]
-
-        return self.world.on_first(for_all)[self.world.rank]
+        """All ranks' requests are in flight together."""
+        by_rank, drawing = self.world.gather(list(requests)), []
+        if self.world.rank == 0:
+            everyones = [request for some in by_rank for request in some]
+            drawing = self.submit(everyones, max_new_tokens=max_new_tokens, temperature=temperature)
+        self._wait_for(lambda: drawing)
+        start = sum(map(len, by_rank[: self.world.rank]))
+        return self.world.on_first(lambda: [future.result() for future in drawing])[start : start + len(requests)]
 
     def busy_seconds(self) -> float:
         """That a server has spent loading and drawing since the last call, on average."""
@@ -182,7 +129,6 @@ class ServerSampler:
         pass
 
     def close(self) -> None:
-        for server in self.servers:
-            server.close()
+        self._pool.close()
         if self.servers:
             shutil.rmtree(self.folder, ignore_errors=True)

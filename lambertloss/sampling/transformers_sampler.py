@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from lambertloss.errors import UserError
+from lambertloss.sampling._decoding import DECODING_SDPA, few_row_kernels, fewest_moves, spread_cache
 from lambertloss.sampling._endings import Endings
 from lambertloss.sampling.interface import Completion, Request, SampledPolicy, refuse_missing
+
+_BLOCK = 256
 
 
 class TransformersSampler:
@@ -24,8 +27,8 @@ class TransformersSampler:
 
     @torch.no_grad()
     def load_weights(self, weights: Iterable[tuple[str, Tensor]]) -> None:
+        self.model.set_attn_implementation(DECODING_SDPA)
         if not self.policy.sharded:
-            self.model.set_attn_implementation("sdpa")
             self.model.eval()  # a layer that is being checkpointed drops its cache
             return
         waiting = {name: p for name, p in self.model.to(self.device).named_parameters() if p.requires_grad}
@@ -43,14 +46,14 @@ class TransformersSampler:
         pass
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
-        order, size = (
-            sorted(range(len(requests)), key=lambda i: len(requests[i].prompt)),
-            self.policy.recipe.sampler_batch,
-        )
+        order = sorted(range(len(requests)), key=lambda index: len(requests[index].prompt))
+        size = self.policy.recipe.sampler_batch
         done: dict[int, Completion] = {}
-        for start in range(0, len(order), size):
-            some = order[start : start + size]
-            done.update(zip(some, self._decode([requests[i] for i in some], max_new_tokens, temperature), strict=True))
+        with few_row_kernels(self.model):
+            for start in range(0, len(order), size):
+                some = order[start : start + size]
+                drawn = self._decode([requests[index] for index in some], max_new_tokens, temperature)
+                done.update(zip(some, drawn, strict=True))
         return [done[index] for index in range(len(requests))]
 
     def _goes_on(self, prompt: list[int], tokens: list[int], max_new_tokens: int) -> bool:
@@ -73,27 +76,28 @@ class TransformersSampler:
         output, mask = self._prefill(list(distinct))
         cache_name = "cache" if "cache" in output else "past_key_values"  # transformers renamed it after 5.19
         cache, kept = output[cache_name], torch.tensor(rows, device=self.device)
-        cache.reorder_cache(kept)
-        logits, mask, active = output.logits[kept, -1], mask[kept], torch.arange(len(requests), device=self.device)
+        spread_cache(cache, kept, room=max(self._endings.room(request.prompt, max_new_tokens) for request in requests))
+        logits, mask = output.logits[kept, -1], mask[kept]
 
         completions = [Completion([], []) for _ in requests]
+        active = list(range(len(requests)))
         for position in range(max_new_tokens):
             log_softmax = (logits.float() / (temperature or 1)).log_softmax(-1)
-            if log_softmax.isnan().any():
+            if log_softmax[:, 0].isnan().any():  # one NaN spreads over its row
                 raise UserError("the model's logits are NaN; check its weights, or resume with a lower learning rate")
             tokens = _draw(log_softmax, uniforms[active, position]) if temperature else log_softmax.argmax(-1, True)
-            for index, (token,), (logprob,) in zip(
-                active.tolist(), tokens.tolist(), log_softmax.gather(1, tokens).tolist(), strict=True
-            ):
+            logprobs = log_softmax.gather(1, tokens)
+            for index, (token,), (logprob,) in zip(active, tokens.tolist(), logprobs.tolist(), strict=True):
                 completions[index].tokens.append(token)
                 completions[index].logprobs.append(logprob)
-            going = [self._goes_on(requests[i].prompt, completions[i].tokens, max_new_tokens) for i in active.tolist()]
-            kept = torch.tensor(going, device=self.device).nonzero()[:, 0]
-            if not len(kept):
+            going = [self._goes_on(requests[i].prompt, completions[i].tokens, max_new_tokens) for i in active]
+            if not any(going):
                 break
-            if len(kept) < len(active):
+            if not all(going):
+                rows = fewest_moves(going)
+                active, kept = [active[row] for row in rows], torch.tensor(rows, device=self.device)
                 cache.reorder_cache(kept)
-                tokens, mask, active = tokens[kept], mask[kept], active[kept]
+                tokens, mask = tokens[kept], mask[kept]
             positions, mask = mask.sum(1, keepdim=True), torch.nn.functional.pad(mask, (0, 1), value=1)
             inputs = {"attention_mask": mask, "position_ids": positions, cache_name: cache}
             logits = self.model(input_ids=tokens, **inputs, use_cache=True).logits[:, -1]
@@ -101,5 +105,19 @@ class TransformersSampler:
 
 
 def _draw(log_softmax: Tensor, uniforms: Tensor) -> Tensor:
-    cumulative = log_softmax.exp().cumsum(-1, dtype=torch.float64)
-    return torch.searchsorted(cumulative, uniforms[:, None] * cumulative[:, -1:], right=True)
+    """By the inverse of the distribution function: first a block of the vocabulary, and then a token in it."""
+    rows, vocabulary = log_softmax.shape
+    padded = torch.nn.functional.pad(log_softmax, (0, -vocabulary % _BLOCK), value=-torch.inf)
+    blocks = padded.exp_().view(rows, -1, _BLOCK)
+    block, share = _invert(blocks.sum(-1), uniforms[:, None])
+    token, _ = _invert(blocks[torch.arange(rows, device=block.device), block[:, 0]], share)
+    return block * _BLOCK + token
+
+
+def _invert(weights: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """The entry in which a share of each row's sum ends, which never has weight 0, and how far through it that is."""
+    ends = weights.cumsum(-1, dtype=torch.float64)
+    point = share * ends[:, -1:]
+    index = torch.searchsorted(ends, point, right=True)
+    weight = weights.gather(1, index)
+    return index, ((point - ends.gather(1, index)) / weight + 1).clamp(0, 1 - 1e-12)

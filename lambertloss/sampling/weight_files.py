@@ -28,9 +28,17 @@ def write_weights(folder: Path, weights: Iterable[tuple[str, Tensor]], adapter_c
         (folder / "adapter_config.json").write_text(json.dumps(adapter_config, indent=1) + "\n")
         return
     waiting: dict[str, Tensor] = {}
+    files: dict[str, str] = {}
+
+    def save(file: str) -> None:
+        _save(waiting, folder / file)
+        files.update(dict.fromkeys(waiting, file))
+        waiting.clear()
+
     for number, (name, tensor) in enumerate(weights):
         if sum(other.nbytes for other in waiting.values()) > FILE_BYTES:
-            _save(waiting, folder / f"model-{number:05d}.safetensors")
-            waiting = {}
+            save(f"model-{number:05d}.safetensors")
         waiting[name] = tensor.cpu().contiguous()
-    _save(waiting, folder / "model.safetensors")
+    save("model-last.safetensors" if files else "model.safetensors")
+    # With an index, vLLM refuses a folder of which it sees only some files.
+    (folder / "model.safetensors.index.json").write_text(json.dumps({"metadata": {}, "weight_map": files}))

@@ -16,9 +16,11 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
 
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.kernels.interface import row_slots
+from lambertloss.sampling._endings import model_positions
+from lambertloss.trainer._model_files import resolve
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.lora import add_adapters
-from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack
+from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack, split_by_budget
 from lambertloss.trainer.policy import compute_dtype, decoder_layers, load_pretrained, needs_fsdp, prepare_for_training
 
 GIB = 2**30
@@ -33,6 +35,14 @@ class Plan(NamedTuple):
     micro_batch_tokens: int
     cached_tokens: int  # that the sampler has room for
     phases: dict[str, int]  # bytes
+
+
+class _Plan(Plan):
+    """With what `describe` also says. It still unpacks as the four."""
+
+    longest: int  # tokens of a full sequence
+    drawn: int  # sequences that a rank draws at a time; 0 with servers
+    overrun: str  # how a sequence can pass the model's positions, if it can
 
 
 class _LiveBytes(TorchDispatchMode):
@@ -60,7 +70,11 @@ def _config(name: str) -> Any:
         return load_pretrained(AutoConfig, name)
     keys = ("hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads", "tie_word_embeddings")
     return Qwen3Config(
-        **dict(zip(keys, QWEN3_SIZES[name], strict=True)), num_key_value_heads=8, head_dim=128, vocab_size=151_936
+        **dict(zip(keys, QWEN3_SIZES[name], strict=True)),
+        num_key_value_heads=8,
+        head_dim=128,
+        vocab_size=151_936,
+        max_position_embeddings=40_960,
     )
 
 
@@ -72,9 +86,9 @@ def _with_fake_tensors(model: Any) -> Any:
     return copy.deepcopy(model, fakes)
 
 
-def _activations(model: Any, pairs: list[Pair], *, fused: bool) -> int:
+def _activations(model: Any, inputs: dict[str, Any], *, fused: bool) -> int:
     """The peak of one pass, with the embeddings' and head's gradients but without the layers'."""
-    inputs, _ = pack(pairs, torch.device("cpu"))
+    inputs = dict(inputs)
     with _LiveBytes([*model.parameters(), *model.buffers()]) as tracker:
         if fused:
             logprobs = model(**inputs).logprobs
@@ -97,15 +111,35 @@ def _head_scratch(recipe: Recipe, tokens: int, hidden_size: int, vocab: int) -> 
     return scratch
 
 
+def _fullest_pass(recipe: Recipe, gpus: int, prompt: int, completion: int) -> tuple[list[Pair], bool]:
+    """Of full-length groups, and whether a rank's step has no other pass."""
+    groups = -(-recipe.prompts_per_step // gpus)
+    pairs = [Pair([group] * prompt, [0] * completion) for group in range(groups) for _ in range(recipe.group_size)]
+    batches = split_by_budget(pairs, recipe.micro_batch_tokens, share_prompts=True)
+    fullest = [pairs[index] for index in max(batches, key=len)]
+    if len(fullest) == len(pairs):
+        return fullest, True
+    # Shorter completions can fill what whole ones leave of the budget.
+    extra = Pair(pairs[max(batches, key=len)[-1]].prompt, [])
+    for length in range(completion, 0, -max(1, completion // 16)):
+        filled = [*fullest, extra._replace(completion=[0] * length)]
+        if len(split_by_budget(filled, recipe.micro_batch_tokens, share_prompts=True)) == 1:
+            return filled, False
+    return fullest, False
+
+
 def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
+    if recipe.model not in QWEN3_SIZES:
+        recipe, _ = resolve(recipe)
     config, dtype = _config(recipe.model), compute_dtype(recipe, "cuda")
-    longest = Pair([0] * recipe.max_prompt_tokens, [0] * recipe.max_new_tokens)
+    asked = recipe.max_prompt_tokens + recipe.max_new_tokens
+    length = min(asked, model_positions(config) or asked)
+    completion = min(recipe.max_new_tokens, length - 1)
+    longest = Pair([0] * (length - completion), [0] * completion)
     sequences = -(-recipe.prompts_per_step // gpus) * recipe.group_size
-    # The head costs most when the budget goes to completions, and the body when it is spent in full.
-    room = min(max(recipe.micro_batch_tokens, longest.length), sequences * longest.length)
-    scored = min(room, sequences * recipe.max_new_tokens)
-    count = -(-scored // recipe.max_new_tokens)
-    pairs = [Pair([0] * ((room - scored) // count + 1), [0] * (scored // count))] * count
+    pairs, one_pass = _fullest_pass(recipe, gpus, len(longest.prompt), completion)
+    inputs, _ = pack(pairs, torch.device("cpu"), share_prompts=True)
+    room, scored = inputs["input_ids"].numel(), inputs["targets"].numel()
 
     with torch.device("meta"):  # PEFT cannot move fake tensors
         model = AutoModelForCausalLM.from_config(config, dtype=dtype, attn_implementation=PACKED_SDPA)
@@ -118,7 +152,7 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
         layers = [list(layer.parameters()) for layer in decoder_layers(model)]
         for parameter in (parameter for layer in layers for parameter in layer if parameter.requires_grad):
             parameter.register_post_accumulate_grad_hook(lambda parameter: setattr(parameter, "grad", None))
-        activations = {fused: _activations(model, pairs, fused=fused) for fused in (True, False)}
+        activations = {fused: _activations(model, inputs, fused=fused) for fused in (True, False)}
 
     total, size, text = sum(p.numel() for p in model.parameters()), dtype.itemsize, config.get_text_config()
     layer_sizes = [sum(p.numel() for p in layer) for layer in layers]
@@ -134,7 +168,6 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     def training(fused: bool) -> int:
         if not sharded:
             # With one pass a step, the layers' gradients appear only as the activations go.
-            one_pass = sequences * longest.length <= room
             return resting + (max(activations[fused], shard) if one_pass else shard + activations[fused])
         # Gathered: the embeddings and head, a layer, and the next one twice.
         if recipe.lora_rank:  # with next to no gradients, the peak may be the first gathering, which is copied once
@@ -147,9 +180,12 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     per_token = (
         2 * text.num_hidden_layers * getattr(text, "num_key_value_heads", text.num_attention_heads) * head_size * size
     )
+    drawn = sequences * (recipe.lag if recipe.lag_schedule == "window" and recipe.lag else 1)
+    beside_sampler = resting - 2 * shard * recipe.offload_optimizer
     weights = size * total if sharded or recipe.sampler == "vllm" else 0
     if recipe.sampler == "vllm-server":
-        weights = sampler = cached = 0
+        weights = sampler = cached = drawn = 0
+        beside_sampler = resting
     elif recipe.sampler == "vllm":
         sampler = max(int(recipe.vllm_memory * gpu_bytes), weights + 2 * GIB + per_token * longest.length)
         cached = (sampler - weights - 2 * GIB) // per_token  # 2 GiB: its activations and graphs
@@ -158,17 +194,42 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
         sampler = weights + per_token * cached
     largest = max(p.numel() for p in model.parameters())
     phases = {
-        "sampling": resting + sampler,
-        "sync": resting + weights + 2 * size * largest * sharded,
+        "sampling": beside_sampler + sampler,
+        "sync": beside_sampler + weights + 2 * size * largest * sharded,
         "training": training(fused=True),
         "training without the fused head": training(fused=False),
     }
-    return Plan(total, room, cached, phases)
+    plan = _Plan(total, room, cached, phases)
+    plan.longest, plan.drawn, plan.overrun = longest.length, drawn, ""
+    if length < asked:
+        plan.overrun = f"max_prompt_tokens + max_new_tokens is {asked:,}, and the model has {length:,} positions"
+    return plan
+
+
+def _verdict(plan: Plan, fits: bool) -> list[str]:
+    lines = []
+    if isinstance(plan, _Plan) and plan.drawn:
+        held = min(plan.cached_tokens // plan.longest, plan.drawn)
+        lines.append(
+            f"The cache holds {held:,} full-length sequences of the {plan.drawn:,} that a rank draws at a time."
+        )
+    if isinstance(plan, _Plan) and plan.overrun:
+        lines.append(
+            f"The lengths do not fit the model: {plan.overrun}. Completions of long prompts would be cut off there; "
+            "lower one of the two."
+        )
+    elif fits:
+        lines.append("The recipe fits.")
+    if not fits:
+        lines.append(
+            "The recipe does not fit: add GPUs, lower micro_batch_tokens or vllm_memory, "
+            "or turn on activation_checkpointing, offload_optimizer or cpu_offload."
+        )
+    return lines
 
 
 def describe(plan: Plan, gpus: int, gpu_bytes: int) -> str:
     fitting = {phase: size + RESERVE <= gpu_bytes for phase, size in plan.phases.items()}
-    fits = all(fitting[phase] for phase in ("sampling", "sync", "training"))
     lines = [
         f"Modelled, not measured: {plan.parameters / 1e9:.2f}B parameters on {gpus} x {gpu_bytes / GIB:g} GiB, "
         f"micro-batches of {plan.micro_batch_tokens:,} tokens, a sampler cache of {plan.cached_tokens:,} tokens.\n",
@@ -177,9 +238,7 @@ def describe(plan: Plan, gpus: int, gpu_bytes: int) -> str:
             f"| {phase} | {size / GIB:.1f} | {'fits' if fitting[phase] else 'too large'} |"
             for phase, size in plan.phases.items()
         ),
-        "\nThe recipe fits."
-        if fits
-        else "\nThe recipe does not fit: add GPUs, lower micro_batch_tokens or vllm_memory, "
-        "or turn on activation_checkpointing or cpu_offload.",
+        "",
+        *_verdict(plan, fits=all(fitting[phase] for phase in ("sampling", "sync", "training"))),
     ]
     return "\n".join(lines)

@@ -46,3 +46,16 @@ def server_command(recipe: Recipe, host: str, port: int | None, extra: list[str]
         defaults |= {"VLLM_HOST_IP": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
     needed = {"VLLM_SERVER_DEV_MODE": "1"} | ({"VLLM_ALLOW_RUNTIME_LORA_UPDATING": "1"} if recipe.lora_rank else {})
     return command + extra, {key: value for key, value in defaults.items() if key not in os.environ} | needed
+
+
+def _without_keys(command: list[str]) -> list[str]:
+    """For the log. vLLM's --api-key takes several values, and may be abbreviated or spelled with an underscore."""
+    shown, is_key = [], False
+    for word in command:
+        name, equals, _ = word.partition("=")
+        if word.startswith("--"):
+            is_key = len(name) > 4 and "--api-key".startswith(name.replace("_", "-"))
+            shown.append(f"{name}=***" if is_key and equals else word)
+        else:
+            shown.append("***" if is_key else word)
+    return shown

@@ -126,6 +126,9 @@ class Recipe(BaseModel):
     )
     activation_checkpointing: bool = Field(False, description="recompute each layer in the backward pass")
     cpu_offload: bool = Field(False, description="keep master weights and optimiser state in host memory")
+    offload_optimizer: bool = Field(
+        False, description="keep the optimiser's state in host memory while sampling, which leaves room for a cache"
+    )
     timeout_minutes: float = Field(120.0, gt=0, description="the longest that one rank waits for another")
 
     eval_data: list[str] = Field([], description="benchmarks: files, Hub ids or short names")

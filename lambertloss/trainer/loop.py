@@ -31,11 +31,11 @@ from lambertloss.trainer.checkpoints import (
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.data_digest import _is_earlier_reading, digest_of
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
-from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog
+from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog, read_metrics
 from lambertloss.trainer.overlap import make_actor
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.schedule import derive_seed, last_batch_due, rate_factor
-from lambertloss.trainer.step import _increase, make_optimizer, passes_since, train_step
+from lambertloss.trainer.step import _increase, _moments_in_host_memory, make_optimizer, passes_since, train_step
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)
@@ -60,6 +60,14 @@ class Trainer:
         self._unlogged_rollouts: list[Metrics] = []
         self._tied_steps = 0
 
+    def _room_to_sample(self) -> contextlib.AbstractContextManager[None]:
+        is_in_the_way = self.recipe.offload_optimizer and not (self.recipe.cpu_offload or self.actor.overlapped)
+        return _moments_in_host_memory(self.optimizer) if is_in_the_way else contextlib.nullcontext()
+
+    def _is_evaluated_at(self, step: int) -> bool:
+        every = self.recipe.eval_every
+        return bool(self.benchmarks and (step == self.recipe.steps or (every and step % every == 0)))
+
     def step(self) -> Metrics:
         recipe, progress, watch = self.recipe, self.progress, self.actor.watch
         step, start = progress.step + 1, time.perf_counter()
@@ -68,7 +76,8 @@ class Trainer:
         reset_peak_memory(self.world.device, trim=False)
 
         if (due := last_batch_due(step, recipe.lag, recipe.lag_schedule, self.actor.overlapped)) > progress.drawn:
-            progress.queue += self.actor.draw(self.data, range(progress.drawn + 1, due + 1), version=progress.step)
+            with self._room_to_sample():
+                progress.queue += self.actor.draw(self.data, range(progress.drawn + 1, due + 1), version=progress.step)
             progress.drawn = due
         progress.queue += self.actor.collect(step)
         batch = [group for group in progress.queue if group.step == step]
@@ -86,14 +95,16 @@ class Trainer:
         metrics |= {"tokens_per_second": metrics["tokens"] / seconds, "time_step": seconds}
         metrics |= {f"time_{phase}": watch.seconds[phase] for phase in PHASES} | self.actor.waits(seconds)
         metrics["peak_memory_mib"] = max(self.world.gather(peak_memory(self.world.device))) / 2**20
-        if self.benchmarks and (step == recipe.steps or (recipe.eval_every and step % recipe.eval_every == 0)):
+        if self._is_evaluated_at(step):
             metrics |= self.evaluate()
         return metrics
 
     def evaluate(self) -> Metrics:
         start = time.perf_counter()
         self.actor._step = self.progress.step
-        results = evaluate(self.actor, self.benchmarks, self.folder / "eval" / f"step-{self.progress.step:06d}.jsonl")
+        file = self.folder / "eval" / f"step-{self.progress.step:06d}.jsonl"
+        with self._room_to_sample():
+            results = evaluate(self.actor, self.benchmarks, file)
         return as_metrics(results) | {"time_eval": time.perf_counter() - start}
 
     def _warn_once(self, message: str, *values: object) -> None:
@@ -164,11 +175,22 @@ class Trainer:
             metrics_log.make_durable()
         save_checkpoint(self.folder, self.policy, self.optimizer, self.progress)
 
+    def _repeat_failed_evaluation(self, metrics_log: MetricsLog | None) -> None:
+        """A step is saved even if the evaluation after it fails."""
+        last = self.world.on_first(lambda: read_metrics(self.folder / "metrics.jsonl")[-1:])
+        if last and last[0]["step"] == self.progress.step and "eval_reward" not in last[0]:
+            log.info("step %d has no evaluation yet, so that comes first", self.progress.step)
+            figures = self.evaluate()
+            if metrics_log:
+                metrics_log._add_to_last(figures)
+
     def _take_steps(self, metrics_log: MetricsLog | None, stop: threading.Event) -> None:
         recipe, progress, saved_at = self.recipe, self.progress, time.monotonic()
         if self.benchmarks and progress.step == 0:
             self.unlogged = {"step": 0, **self.evaluate()}
             self._log(metrics_log)
+        elif self._is_evaluated_at(progress.step):
+            self._repeat_failed_evaluation(metrics_log)
         quiet, stopping = not log.isEnabledFor(logging.INFO), False
         with tqdm(initial=progress.step, total=recipe.steps, unit="step", disable=quiet, mininterval=1) as bar:
             while progress.step < recipe.steps and not stopping:

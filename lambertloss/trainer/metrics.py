@@ -73,7 +73,8 @@ def _mean_parts(parts: Iterable[dict[str, float | None]]) -> Metrics:
 
 class MetricsLog:
     def __init__(self, folder: Path, recipe: Recipe, first_step: int) -> None:
-        self.file = _open_at(folder / "metrics.jsonl", first_step)
+        self._path = folder / "metrics.jsonl"
+        self.file = _open_at(self._path, first_step)
         self._rollouts = _open_at(folder / "rollouts.jsonl", first_step)
         self.board = self.wandb = None
         if "tensorboard" in recipe.loggers:
@@ -89,6 +90,15 @@ class MetricsLog:
     def write(self, metrics: Metrics) -> None:
         _append(self.file, [metrics])
         self._send(metrics)
+
+    def _add_to_last(self, figures: Metrics) -> None:
+        path = self._path
+        *earlier, last = read_metrics(path)
+        with (partial := path.with_suffix(".partial")).open("wb") as file:
+            _append(file, [*earlier, last | figures])
+        self.file.close()
+        self.file = partial.replace(path).open("a+b")
+        self._send({"step": last["step"], **figures})
 
     def _write_rollouts(self, records: list[Metrics]) -> None:
         _append(self._rollouts, records)

@@ -1,20 +1,31 @@
-"""Drawing and grading in the background, on servers, while the trainer steps.
+"""Drawing on servers, and grading maths, in the background while the trainer steps.
 
 Only the first rank talks to the servers and grades, and only its main thread talks to the other ranks.
 """
 
+import dataclasses
 import functools
-import itertools
 from collections.abc import Sequence
 from concurrent.futures import Future
+from typing import NamedTuple
 
 from lambertloss.problems.prompts import Prompt
 from lambertloss.rewards.grader import Grader
-from lambertloss.sampling import Completion, Request, ServerSampler
+from lambertloss.sampling import Completion, Request, SamplerError, ServerSampler
 from lambertloss.sampling.background import Worker
+from lambertloss.sampling.server_client import Version
 from lambertloss.trainer.metrics import Metrics
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.rollouts import Actor, Attempt, Group
+
+
+class _Drawn(NamedTuple):
+    """One step's batch, over all ranks."""
+
+    prompts: list[Prompt]
+    completions: list[Completion]
+    attempts: list[Attempt] | None  # None until it is graded
+    probe_gap: float | None
 
 
 class OverlappedActor(Actor):
@@ -26,15 +37,22 @@ class OverlappedActor(Actor):
         self.grading = Worker()
         self.versions: dict[int, int] = {}  # of each step that is on its way
         self._prompts: dict[int, list[Prompt]] = {}  # likewise: this rank's
-        self.graded: dict[int, Future[list[Attempt]]] = {}
+        self.graded: dict[int, Future[_Drawn]] = {}
+        self._sent_step: int | None = None
+
+    def _send_weights(self) -> None:
+        """An evaluation and the draw after it have the same weights, which are written once."""
+        if self._step is None or self._step != self._sent_step:
+            with self.watch("wait"):
+                self.sampler.make_room()
+            super()._send_weights()
+            self._sent_step = self._step
 
     def draw(self, data: Sequence[Prompt], steps: range, version: int) -> list[Group]:
         """Only begins the draw: `collect` returns the groups."""
         policy, recipe = self.policy, self.policy.recipe
-        with self.watch("wait"):
-            self.sampler.make_room()
-        with self.watch("sync"):
-            self.sampler.load_weights(policy.trained_weights(policy.dtype))
+        self._step = version
+        self._send_weights()
         self.versions |= dict.fromkeys(steps, version)
         self._prompts |= {step: self._orders(data, self._own_places([step]))[0] for step in steps}
         if policy.world.rank == 0:
@@ -45,32 +63,48 @@ class OverlappedActor(Actor):
             drawing = self.sampler.submit(
                 requests, max_new_tokens=recipe.max_new_tokens, temperature=recipe.temperature
             )
-            size = len(requests) // len(steps)
+            size, weights = len(requests) // len(steps), self.sampler.versions[-1][0]
             for index, step in enumerate(steps):
                 some = slice(index * size, (index + 1) * size)
                 self.graded[step] = self.grading.submit(
-                    functools.partial(self._grade_later, prompts[some], drawing[some])
+                    functools.partial(self._receive, prompts[some], drawing[some], weights)
                 )
         return []
 
-    def _grade_later(self, prompts: list[Prompt], drawing: list[Future[Completion]]) -> list[Attempt]:
-        return self._grade(prompts, [completion.result() for completion in drawing])
+    def _receive(self, prompts: list[Prompt], drawing: list[Future[Completion]], weights: Version) -> _Drawn:
+        """In the background. A user's function is left to the main thread: it may need signals, or share a model."""
+        completions = [completion.result() for completion in drawing]
+        attempts = None if self.grader.function else self._grade(prompts, completions)
+        return _Drawn(prompts, completions, attempts, self.sampler._probe_gap(weights))
 
-    def _take(self, steps: list[int], wait: bool) -> list[list[Attempt]]:
-        batches = (self.graded[step] for step in steps)
-        arrived = itertools.takewhile(lambda batch: batch.done() and not batch.exception(), batches)
-        return [batch.result() for batch in (batches if wait else arrived)]
+    def _take(self, steps: list[int], wait: bool) -> list[tuple[list[Attempt], float | None]]:
+        batches = []
+        for step in steps:
+            if not self.graded[step].done():
+                break
+            try:
+                drawn = self.graded[step].result()
+                with self.watch("grade"):
+                    batches.append((drawn.attempts or self._grade(drawn.prompts, drawn.completions), drawn.probe_gap))
+            except SamplerError:
+                if wait:
+                    raise
+                break
+        return batches
 
     def collect(self, last_step: float, wait: bool = True) -> list[Group]:
         """Without `wait`, those that have arrived, up to the first that has not."""
         world, size, groups = self.policy.world, self.policy.recipe.group_size, []
-        steps = [step for step in self.versions if step <= last_step]
-        with self.watch("wait"):
-            batches = world.on_first(lambda: self._take(steps, wait)) if steps else []
-        for step, batch in zip(steps, batches, strict=False):
+        if not (steps := [step for step in self.versions if step <= last_step]):
+            return []
+        if wait:
+            with self.watch("wait"):
+                self.sampler._wait_for(lambda: [self.graded[step] for step in steps])
+        for step, (batch, gap) in zip(steps, world.on_first(lambda: self._take(steps, wait)), strict=False):
             places = self._own_places([step])
             attempts = [attempt for _, slot in places for attempt in batch[slot * size : (slot + 1) * size]]
-            groups += self._groups(places, self._prompts.pop(step), attempts, self.versions.pop(step))
+            for group in self._groups(places, self._prompts.pop(step), attempts, self.versions.pop(step)):
+                groups.append(dataclasses.replace(group, probe_gap=gap))
             self.graded.pop(step, None)
         return groups
 

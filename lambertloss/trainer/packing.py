@@ -1,15 +1,19 @@
-"""Sequences side by side in one row, with no padding."""
+"""Sequences side by side in one row, with no padding, and with each prompt once."""
 
 import itertools
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from transformers import AttentionInterface
-from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
-PACKED_SDPA = "lambertloss_packed"
+from lambertloss.trainer._attention import PACKED_SDPA, Layout, Segment
+
+__all__ = ["PACKED_SDPA", "Pair", "pack", "split_by_budget"]
+
+# Each completion gathers its prompt's keys and values. They take up to this share of a token's activations.
+_GATHERED_SHARE = 1 / 8
 
 
 class Pair(NamedTuple):
@@ -21,59 +25,99 @@ class Pair(NamedTuple):
         return len(self.prompt) + len(self.completion) - 1  # the last token is only a target
 
 
-def split_by_budget(pairs: Sequence[Pair], budget: int) -> list[list[int]]:
-    """Indices for each micro-batch, first fit by decreasing length. A sequence is never cut."""
-    batches: list[list[int]] = []
+def _by_prompt(pairs: Sequence[Pair], share_prompts: bool = True) -> list[list[int]]:
+    groups = defaultdict(list)
+    for index, pair in enumerate(pairs):
+        groups[tuple(pair.prompt) if share_prompts else index].append(index)
+    return list(groups.values())
+
+
+def _first_fit(sizes: dict[int, int], budget: int) -> list[list[int]]:
+    """By decreasing size. What is over the budget gets a bin of its own."""
+    bins: list[list[int]] = []
     room: list[int] = []
-    for index in sorted(range(len(pairs)), key=lambda index: -pairs[index].length):
-        slot = next((slot for slot, left in enumerate(room) if left >= pairs[index].length), len(room))
+    for item in sorted(sizes, key=lambda item: -sizes[item]):
+        slot = next((slot for slot, left in enumerate(room) if left >= sizes[item]), len(room))
         if slot == len(room):
-            batches.append([])
+            bins.append([])
             room.append(budget)
-        batches[slot].append(index)
-        room[slot] -= pairs[index].length
-    return batches
+        bins[slot].append(item)
+        room[slot] -= sizes[item]
+    return bins
 
 
-def pack(pairs: Sequence[Pair], device: torch.device) -> tuple[dict[str, Any], Tensor]:
-    """A fused model's inputs, of which only completion positions reach the head, and the completions' cu_seqlens."""
-    ends = list(itertools.accumulate((pair.length for pair in pairs), initial=0))
+def split_by_budget(pairs: Sequence[Pair], budget: int, *, share_prompts: bool = False) -> list[list[int]]:
+    """Indices for each micro-batch. A sequence is never cut, and a prompt's completions part only if they must."""
+    pieces: list[list[int]] = []
+    sizes: dict[int, int] = {}
+    for group in _by_prompt(pairs, share_prompts):
+        shared = len(pairs[group[0]].prompt) - 1
+        gathered = int(shared * _GATHERED_SHARE)
+        own = {index: len(pairs[index].completion) + gathered for index in group}
+        once = shared - gathered  # so that a sequence alone counts as its length
+        for piece in _first_fit(own, budget - once):
+            sizes[len(pieces)] = once + sum(own[index] for index in piece)
+            pieces.append(piece)
+    return [[index for number in numbers for index in pieces[number]] for numbers in _first_fit(sizes, budget)]
 
-    def tensor(parts: Any) -> Tensor:
-        return torch.tensor(list(itertools.chain.from_iterable(parts)), device=device)
 
-    boundaries, longest = tensor([ends]).int(), max(pair.length for pair in pairs)
+class _Part(NamedTuple):
+    """Tokens that stand together in the row."""
+
+    tokens: list[int]
+    first_position: int
+    pair: int | None  # whose completion its last tokens predict; None for a shared prompt
+    prompt: int | None = None  # the number of the shared part that it goes on from
+
+
+def _parts(pairs: Sequence[Pair], share_prompts: bool) -> tuple[list[_Part], list[_Part]]:
+    """The shared prompts, and the rest. Each is sorted by shape, so that attention can take like ones together.
+
+    A prompt's last token begins each of its completions, and so no place in the row has two targets.
+    """
+    prompts: list[_Part] = []
+    rest: list[_Part] = []
+    for group in sorted(_by_prompt(pairs, share_prompts), key=lambda group: len(pairs[group[0]].prompt)):
+        prompt = pairs[group[0]].prompt
+        shared, number = 0, None
+        if len(group) > 1 and len(prompt) > 1:
+            shared, number = len(prompt) - 1, len(prompts)
+            prompts.append(_Part(prompt[:shared], 0, None))
+        rest += (_Part(prompt[shared:] + pairs[index].completion[:-1], shared, index, number) for index in group)
+    if share_prompts:
+        rest.sort(key=lambda part: (part.first_position, len(part.tokens)))
+    else:
+        rest.sort(key=lambda part: part.pair or 0)
+    return prompts, rest
+
+
+def pack(pairs: Sequence[Pair], device: torch.device, *, share_prompts: bool = False) -> tuple[dict[str, Any], Tensor]:
+    """A fused model's inputs, of which only completion positions reach the head, and the completions' cu_seqlens.
+
+    `share_prompts` needs one of the trainer's own attention functions.
+    """
+
+    def joined(lists: Iterable[Iterable[int]]) -> Tensor:
+        return torch.tensor(list(itertools.chain.from_iterable(lists)), device=device)
+
+    prompts, rest = _parts(pairs, share_prompts)
+    parts = prompts + rest
+    ends = list(itertools.accumulate((len(part.tokens) for part in parts), initial=0))
+    places = list(itertools.starmap(range, itertools.pairwise(ends)))
+    segments = [
+        Segment(earlier=range(0) if part.prompt is None else places[part.prompt], own=own)
+        for part, own in zip(parts, places, strict=True)
+    ]
+    place_of = {part.pair: own for part, own in zip(parts, places, strict=True)}
     inputs = {
-        "input_ids": tensor(pair.prompt + pair.completion[:-1] for pair in pairs)[None],
-        "position_ids": tensor(range(pair.length) for pair in pairs)[None],
-        "logits_to_keep": tensor(
-            range(end - len(pair.completion), end) for pair, end in zip(pairs, ends[1:], strict=True)
-        ),
-        "targets": tensor(pair.completion for pair in pairs)[None],
-        # For flash-attn, and for the attention below.
-        **{"cu_seq_lens_q": boundaries, "cu_seq_lens_k": boundaries, "max_length_q": longest, "max_length_k": longest},
-        "packed_lengths": [pair.length for pair in pairs],
+        "input_ids": joined(part.tokens for part in parts)[None],
+        "position_ids": joined(range(p.first_position, p.first_position + len(p.tokens)) for p in parts)[None],
+        "logits_to_keep": joined(place_of[index][-len(pair.completion) :] for index, pair in enumerate(pairs)),
+        "targets": joined(pair.completion for pair in pairs)[None],
+        "packed_layout": Layout(segments, device),
     }
-    return inputs, tensor([itertools.accumulate((len(pair.completion) for pair in pairs), initial=0)])
-
-
-def _window_mask(length: int, window: int | None, device: torch.device) -> Tensor | None:
-    if window is None or window >= length:
-        return None
-    return torch.ones(1, 1, length, length, dtype=torch.bool, device=device).tril_().triu_(1 - window)
-
-
-def _packed_attention(
-    module: Any, query: Tensor, key: Tensor, value: Tensor, mask: None, packed_lengths: list[int], **kwargs: Any
-) -> tuple[Tensor, None]:
-    """Causal SDPA on each run of equally long sequences: a mask over the whole row would cost its length squared."""
-    runs = [(len(list(run)), length) for length, run in itertools.groupby(packed_lengths)]
-    sizes, outputs = [count * length for count, length in runs], []
-    for run, *parts in zip(runs, *(tensor.squeeze(0).split(sizes, 1) for tensor in (query, key, value)), strict=True):
-        batches = (part.unflatten(1, run).transpose(0, 1) for part in parts)  # [sequences, heads, length, size]
-        window = _window_mask(run[1], kwargs.get("sliding_window"), query.device)
-        outputs.append(sdpa_attention_forward(module, *batches, window, **kwargs)[0].flatten(0, 1))
-    return torch.cat(outputs)[None], None
-
-
-AttentionInterface.register(PACKED_SDPA, _packed_attention)
+    if not share_prompts:  # for transformers' own flash attention
+        boundaries, longest = joined([ends]).int(), max(map(len, places))
+        inputs |= {"cu_seq_lens_q": boundaries, "cu_seq_lens_k": boundaries}
+        inputs |= {"max_length_q": longest, "max_length_k": longest, "packed_lengths": list(map(len, places))}
+    return inputs, joined([itertools.accumulate((len(pair.completion) for pair in pairs), initial=0)])

@@ -21,6 +21,8 @@ from lambertloss.problems.loading import Problem, report_skipped
 from lambertloss.problems.prompts import Prompt, make_prompts
 from lambertloss.sampling._endings import model_positions
 from lambertloss.trainer import lora
+from lambertloss.trainer._attention import PACKED_VARLEN
+from lambertloss.trainer._balance import balance
 from lambertloss.trainer._model_files import locate, resolve
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack, split_by_budget
@@ -70,7 +72,16 @@ def _set_training_flags(model: Any, recipe: Recipe) -> None:
         layer.training = recipe.activation_checkpointing
 
 
+def _fuse_activations(model: nn.Module) -> None:
+    """GPT-2 and its kin spell GELU's tanh form out in eight passes over their widest tensor, and keep four."""
+    for parent in list(model.modules()):
+        for name, child in parent.named_children():
+            if type(child).__name__ == "NewGELUActivation":
+                setattr(parent, name, nn.GELU(approximate="tanh"))
+
+
 def prepare_for_training(model: Any, recipe: Recipe) -> None:
+    _fuse_activations(model)
     if recipe.activation_checkpointing:
         # transformers renamed it after 5.19.
         enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
@@ -97,7 +108,7 @@ class Policy:
         self.dtype = compute_dtype(recipe, world.device.type)
         self.tokenizer = load_tokenizer(self._files.tokenizer)
         flash = world.device.type == "cuda" and self.dtype != torch.float32 and is_flash_attn_2_available()
-        self.attention = "flash_attention_2" if flash else PACKED_SDPA
+        self.attention = PACKED_VARLEN if flash else PACKED_SDPA
         # In the files' own dtype the weights are memory-mapped, and so shared by a node's ranks.
         self.model, self.adapter_config = self._load(dtype="auto", attn_implementation=self.attention)
         prepare_for_training(self.model, recipe)
@@ -164,13 +175,13 @@ class Policy:
 
     def forward(self, pairs: Sequence[Pair], **options: Any) -> tuple[TokenStats, Tensor]:
         """Packed statistics of the completions' tokens, and their cu_seqlens."""
-        inputs, cu_seqlens = pack(pairs, self.world.device)
+        inputs, cu_seqlens = pack(pairs, self.world.device, share_prompts=True)
         logprobs, entropy = self.model(**inputs, **options)
         return TokenStats(logprobs[0], entropy[0]), cu_seqlens
 
     def micro_batches(self, pairs: Sequence[Pair]) -> Iterator[tuple[list[int], list[Pair]]]:
         """Indices and their pairs. FSDP needs as many passes from every rank, so some are fillers with no indices."""
-        batches = split_by_budget(pairs, self.recipe.micro_batch_tokens)
+        batches = split_by_budget(pairs, self.recipe.micro_batch_tokens, share_prompts=True)
         batches += [[]] * (max(self.world.gather(len(batches))) - len(batches))
         for indices in batches:
             yield indices, [pairs[index] for index in indices] or [Pair([0], [0])]
@@ -178,13 +189,21 @@ class Policy:
     @torch.no_grad()
     def score(self, pairs: Sequence[Pair], **options: Any) -> list[TokenStats]:
         """Each completion's statistics, on the CPU. All ranks call this together."""
-        scores: dict[int, TokenStats] = {}
-        for indices, batch in self.micro_batches(pairs):
+        by_rank = self.world.gather(list(pairs))
+        everyones = [pair for some in by_rank for pair in some]
+        mine, scores = self._own_share(everyones), []
+        for indices, batch in self.micro_batches([everyones[index] for index in mine]):
             lengths = [len(pair.completion) for pair in batch]
             parts = (values.cpu().split(lengths) for values in self.forward(batch, **options)[0])
-            scores.update(zip(indices, map(TokenStats, *parts), strict=False))
+            # Cloned, or each piece would take the whole tensor to the other ranks.
+            scores += [(mine[i], TokenStats(a.clone(), b.clone())) for i, a, b in zip(indices, *parts, strict=False)]
         self.reshard()
-        return [scores[index] for index in range(len(pairs))]
+        known, start = dict(self.world.gather_lists(scores)), sum(map(len, by_rank[: self.world.rank]))
+        return [known[start + index] for index in range(len(pairs))]
+
+    def _own_share(self, pairs: Sequence[Pair]) -> list[int]:
+        """This rank's indices into a list that is the same on all ranks."""
+        return balance(pairs, self.world.size)[self.world.rank]
 
     def load_copy(self) -> Any:
         model, _ = self._load(dtype=self.dtype)

@@ -71,10 +71,13 @@ class Actor:
         self._endings = Endings(policy)
         self._step: int | None = None  # that the weights are from, where the trainer says so
 
-    def attempt(self, prompts: Sequence[Prompt], seeds: Sequence[int], temperature: float) -> list[Attempt]:
-        """All ranks call this together, each with its own prompts."""
+    def _send_weights(self) -> None:
         with self.watch("sync"):
             self.sampler.load_weights(self.policy.trained_weights(self.policy.dtype))
+
+    def attempt(self, prompts: Sequence[Prompt], seeds: Sequence[int], temperature: float) -> list[Attempt]:
+        """All ranks call this together, each with its own prompts."""
+        self._send_weights()
         with self.watch("sample"):
             requests = [Request(prompt.tokens, seed) for prompt, seed in zip(prompts, seeds, strict=True)]
             drawn = self.sampler.generate(

@@ -1,8 +1,10 @@
 """One optimiser step on one batch of groups."""
 
+import contextlib
 import math
 import statistics
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -46,17 +48,40 @@ def make_optimizer(policy: Policy) -> torch.optim.Optimizer:
     )
 
 
+@contextlib.contextmanager
+def _moments_in_host_memory(optimizer: torch.optim.Optimizer) -> Iterator[None]:
+    """Only their storage is freed and filled again, so the optimiser and FSDP keep the tensors that they know."""
+    moments = [state[key] for state in optimizer.state.values() for key in ("exp_avg", "exp_avg_sq")]
+    parked = []
+    try:
+        for moment in moments:
+            storage = (moment.to_local() if isinstance(moment, DTensor) else moment).untyped_storage()
+            parked.append((storage, torch.UntypedStorage(storage.nbytes(), device="cpu").copy_(storage)))
+            storage.resize_(0)
+        yield
+    finally:
+        while parked:
+            storage, host = parked.pop()
+            storage.resize_(host.nbytes()).copy_(host)
+
+
 def accumulate_gradients(policy: Policy, groups: list[Group], watch: Stopwatch) -> list[Outcome]:
-    """Leaves the gradient of the mean loss over all ranks' sequences in the parameters."""
+    """Leaves the gradient of the mean loss over all ranks' sequences in the parameters.
+
+    The ranks share their sequences out anew, by tokens, and each gets the outcomes of those that it ran.
+    """
     recipe, world = policy.recipe, policy.world
+    groups = sorted(world.gather_lists([replace(g, texts=[], problem="") for g in groups]), key=lambda g: g.slot)
     pairs = [Pair(group.prompt, completion) for group in groups for completion in group.completions]
     old_rows = [row for group in groups for row in group.old_logprobs]
     is_own_reference = recipe.old_logprobs == "recompute" and all(map(_is_fresh, groups))
     rewards = torch.tensor([group.rewards for group in groups]).view(-1, recipe.group_size)
     advantages = group_advantages(recipe, rewards).flatten().to(world.device)
     weight = world.size / (recipe.prompts_per_step * recipe.group_size)  # FSDP averages over ranks
+    mine = policy._own_share(pairs)
     outcomes: list[Outcome] = []
-    for indices, batch in policy.micro_batches(pairs):
+    for places, batch in policy.micro_batches([pairs[index] for index in mine]):
+        indices = [mine[place] for place in places]
         with watch("forward"):
             (logprobs, entropy), cu_seqlens = policy.forward(batch)
         loss = logprobs[:0].sum()  # a filler only takes part in the collectives
@@ -109,7 +134,9 @@ def train_step(policy: Policy, optimizer: torch.optim.Optimizer, groups: list[Gr
 
 
 def _describe(policy: Policy, local: list[Group], outcomes: list[Outcome]) -> Metrics:
-    groups = policy.world.gather_lists([replace(group, prompt=[], completions=[], old_logprobs=[]) for group in local])
+    light = [replace(group, prompt=[], completions=[], old_logprobs=[], problem="", texts=[]) for group in local]
+    groups = policy.world.gather_lists(light)
+    gaps = [group.probe_gap for group in groups if group.probe_gap is not None]
     tokens = sum(outcome.tokens for outcome in outcomes)
     lag = groups[0].step - 1 - groups[0].version
     if groups[0].mismatch is not None:
@@ -125,6 +152,7 @@ def _describe(policy: Policy, local: list[Group], outcomes: list[Outcome]) -> Me
         "log_ratio": sum(outcome.log_ratio for outcome in outcomes) / len(outcomes),
         "log_ratio_max": max(abs(outcome.log_ratio) for outcome in outcomes),
         "mismatch": mismatch,
+        **({"probe_gap": max(gaps)} if gaps else {}),
         "completion_length": tokens / len(outcomes),
         "cut_off": sum(group.cut_off for group in groups) / len(outcomes),
         "grader_timeouts": sum(group.timeouts for group in groups),

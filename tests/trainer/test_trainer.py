@@ -212,4 +212,4 @@ def test_flash_attention_is_used_only_if_transformers_accepts_the_installed_one(
         monkeypatch.setattr(policy_module, "is_flash_attn_2_available", lambda accepted=accepted: accepted)
         with pytest.raises(ZeroDivisionError):
             Policy(Recipe(**tiny_task | {"compute_dtype": "auto"}), World(0, 1, torch.device("cuda")))
-    assert [options["attn_implementation"] for options in asked] == ["lambertloss_packed", "flash_attention_2"]
+    assert [options["attn_implementation"] for options in asked] == ["lambertloss_packed", "lambertloss_varlen"]
