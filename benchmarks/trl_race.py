@@ -40,7 +40,7 @@ def _vowels(completion: str, answer: str) -> float:
 def _ours(folder: Path, prompts: list[str], length: int, steps: int, dtype: str) -> _Steps:
     from lambertloss.trainer.config import Recipe
     from lambertloss.trainer.loop import train
-    from lambertloss.trainer.metrics import read_metrics
+    from lambertloss.trainer.metrics import PHASES, read_metrics
     from lambertloss.trainer.world import join_world
 
     (folder / "data.jsonl").write_text("".join(json.dumps({"text": text, "answer": 0}) + "\n" for text in prompts))
@@ -51,8 +51,8 @@ def _ours(folder: Path, prompts: list[str], length: int, steps: int, dtype: str)
     with join_world() as world:
         train(Recipe.model_validate(settings), world)
     lines = read_metrics(folder / "run/metrics.jsonl")
-    phases = [key for key in lines[0] if key.startswith("time_")]
-    print({key: round(statistics.fmean(line[key] for line in lines[_LAG:]), 2) for key in phases}, file=sys.stderr)
+    phases = {phase: statistics.fmean(line[f"time_{phase}"] for line in lines[_LAG:]) for phase in PHASES}
+    print("our seconds:", ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in phases.items()), file=sys.stderr)
     return _Steps(
         seconds=[line["time_step"] for line in lines],
         completion_length=statistics.fmean(line["completion_length"] for line in lines),
@@ -119,7 +119,7 @@ def _main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--races", nargs="+", choices=_RACES, default=list(_RACES))
     parser.add_argument("--contenders", nargs="+", choices=_CONTENDERS, default=list(_CONTENDERS))
-    parser.add_argument("--draws", type=int, default=2, help="that are timed")
+    parser.add_argument("--draws", type=int, default=1, help="that are timed")
     parser.add_argument("--child", metavar="DTYPE", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:

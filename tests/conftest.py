@@ -54,7 +54,7 @@ def smollm2():
 
 def downloaded(name):
     """Its folder. Tests themselves run offline."""
-    files = ["*.json", "merges.txt", "model.safetensors"]
+    files = ["*.json", "merges.txt", "vocab.txt", "model.safetensors"]
     script = f"import huggingface_hub as hub; print(hub.snapshot_download({name!r}, allow_patterns={files}))"
     online = {key: value for key, value in os.environ.items() if key != "HF_HUB_OFFLINE"}
     return subprocess.check_output([sys.executable, "-c", script], env=online, text=True).strip()
@@ -63,6 +63,11 @@ def downloaded(name):
 @pytest.fixture(scope="session")
 def distilgpt2():
     return downloaded("distilbert/distilgpt2")
+
+
+@pytest.fixture(scope="session")
+def sentiment_classifier():
+    return downloaded("distilbert/distilbert-base-uncased-finetuned-sst-2-english")
 
 
 @pytest.fixture(scope="session")

@@ -35,7 +35,7 @@ class _RoomyLayer(DynamicLayer):
 
     def __init__(self, full: DynamicLayer, rows: Tensor, room: int) -> None:
         super().__init__()
-        vars(self).update(vars(full))
+        self.__dict__.update(vars(full))
         self.buffers = []
         for states in (full.keys, full.values):
             _, heads, length, size = states.shape

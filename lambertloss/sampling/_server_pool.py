@@ -21,7 +21,7 @@ SECOND_PROBE_PAUSE = 2.0
 SPARE_FILES = 256
 
 
-class Order(NamedTuple):
+class Errand(NamedTuple):
     request: Request
     max_new_tokens: int
     temperature: float
@@ -70,23 +70,24 @@ class Server:
             remedy = f"See its log for weights that did not load, and {RESTART}"
             raise SamplerError(f"the server at {self.client.url} cannot be used: {fault}. {remedy}") from None
 
-    def _draw(self, version: Version, orders: list[Order]) -> None:
+    def _draw(self, version: Version, errands: list[Errand]) -> None:
         faults: list[Exception] = []
 
-        def fill(order: Order) -> None:
+        def fill(errand: Errand) -> None:
             try:
-                if not (faults or order.result.done()):
-                    completion = self.client.complete(version, order.request, order.max_new_tokens, order.temperature)
+                if not (faults or errand.result.done()):
+                    request, max_new_tokens, temperature, result = errand
+                    completion = self.client.complete(version, request, max_new_tokens, temperature)
                     self.client._deadline.renew()
-                    order.result.set_result(completion)
+                    result.set_result(completion)
             except Exception as fault:
                 faults.append(fault)
 
-        wait([self.requests.submit(functools.partial(fill, order)) for order in orders])
+        wait([self.requests.submit(functools.partial(fill, errand)) for errand in errands])
         if faults:
             raise faults[0]
 
-    def attempt(self, version: Version, orders: list[Order]) -> None:
+    def attempt(self, version: Version, errands: list[Errand]) -> None:
         with self.turn:
             if self.is_closed:
                 raise SamplerError("the run is over")
@@ -98,7 +99,7 @@ class Server:
                 self.is_suspect = True  # until all has gone well
                 if must_load:
                     self._load(version)
-                self._draw(version, orders)
+                self._draw(version, errands)
                 self.held, self.is_suspect = version, False
             except (LookupError, TypeError, ValueError) as error:
                 raise ServerFault(f"a reply lacks a part ({error!r})") from None
@@ -123,21 +124,21 @@ class Pool:
         self.failure: Exception | None = None
         self.closed = threading.Event()
 
-    def submit(self, number: int, version: Version, orders: list[Order]) -> Future[None]:
+    def submit(self, number: int, version: Version, errands: list[Errand]) -> Future[None]:
         """To the server of that number, after its earlier work."""
         servers = self.servers[number:] + self.servers[:number]
-        return servers[0].jobs.submit(functools.partial(self._run, servers, version, orders))
+        return servers[0].jobs.submit(functools.partial(self._run, servers, version, errands))
 
-    def _run(self, servers: list[Server], version: Version, orders: list[Order]) -> None:
+    def _run(self, servers: list[Server], version: Version, errands: list[Errand]) -> None:
         try:
             if self.failure is None:
                 self.deadline.renew()
-                self._with_retries(servers, version, orders)
+                self._with_retries(servers, version, errands)
         except Exception as error:
             self.failure = self.failure or error
-        for order in orders:
-            if not order.result.done():
-                order.result.set_exception(self.failure)
+        for errand in errands:
+            if not errand.result.done():
+                errand.result.set_exception(self.failure)
 
     def _pause(self, seconds: float) -> None:
         """A large model takes minutes to start, so no retry is spent soon on servers that are all down."""
@@ -148,19 +149,19 @@ class Pool:
                 return
             self.closed.wait(min(left, 2))
 
-    def _with_retries(self, servers: list[Server], version: Version, orders: list[Order]) -> None:
+    def _with_retries(self, servers: list[Server], version: Version, errands: list[Errand]) -> None:
         """Each round tries every server, its own first."""
         for rounds, pause in enumerate([*self.pauses, None], 1):
             for server in servers:
                 url = server.client.url
                 try:
-                    return server.attempt(version, orders)
+                    return server.attempt(version, errands)
                 except ServerFault as fault:
                     cause = str(fault)
                 if not self.deadline.left():
                     raise SamplerError(
-                        f"no completion has come for {self.deadline.seconds / 60:g} minutes, half of --timeout-minutes. "
-                        f"The server at {url} last failed because {cause}; see its log"
+                        f"no completion has come for {self.deadline.seconds / 60:g} minutes, half of "
+                        f"--timeout-minutes. The server at {url} last failed because {cause}; see its log"
                     )
                 if server is not servers[-1] and not self.closed.is_set():
                     log.warning("%s: %s; another server takes its work over", url, cause)

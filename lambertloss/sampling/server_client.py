@@ -233,9 +233,8 @@ class ServerClient:
         scored = zip(version.probe[1:], reply["prompt_logprobs"][1:], version.logprobs, strict=True)
         gap = sum(abs(theirs[str(token)]["logprob"] - ours) for token, theirs, ours in scored) / len(version.logprobs)
         if not gap <= (0.2 if self.narrow else 1e-3):
-            raise _ProbeFault(
-                f"it does not hold the weights of {version.folder}: its logprobs are {gap:.2g} a token from the trainer's"
-            )
+            evidence = f"its logprobs are {gap:.2g} a token from the trainer's"
+            raise _ProbeFault(f"it does not hold the weights of {version.folder}: {evidence}")
         if gap > 0.05:
             self._warn_once("is %.2g a token from the trainer on the probe, which is much for 16 bits", gap)
         self._gaps[version.folder.name] = gap

@@ -12,14 +12,13 @@ from typing import Any
 from torch import Tensor
 
 from lambertloss.errors import UserError
-from lambertloss.sampling._server_pool import Order, Pool, allow_open_files
+from lambertloss.sampling._server_pool import Errand, Pool, allow_open_files
 from lambertloss.sampling.interface import Completion, Request, SampledPolicy, SamplerError
 from lambertloss.sampling.server_client import ServerClient, Version
 from lambertloss.sampling.vllm_setup import longest_sequence
 from lambertloss.sampling.weight_files import write_weights
 
-__all__ = ["FIRST_PAUSE", "LONGEST_PAUSE", "MOST_VERSIONS", "PROBE", "Order", "ServerSampler"]
-
+Order = tuple[Callable[[], Completion], Future[Completion]]  # a released name
 MOST_VERSIONS = 3  # in the folder at once
 FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0
 # Prose, sums and code, none of it repeated: a model that is sure of each token would hide any gap.
@@ -102,13 +101,13 @@ class ServerSampler:
     ) -> list[Future[Completion]]:
         """For the newest weights. Requests with one prompt go to one server, which then reads it once."""
         version, jobs = self.versions[-1]
-        orders = [Order(request, max_new_tokens, temperature, Future()) for request in requests]
+        errands = [Errand(request, max_new_tokens, temperature, Future()) for request in requests]
         turns: dict[tuple[int, ...], int] = {}
-        shares: dict[int, list[Order]] = collections.defaultdict(list)
-        for order in orders:
-            shares[turns.setdefault(tuple(order.request.prompt), len(turns)) % len(self.servers)].append(order)
+        shares: dict[int, list[Errand]] = collections.defaultdict(list)
+        for errand in errands:
+            shares[turns.setdefault(tuple(errand.request.prompt), len(turns)) % len(self.servers)].append(errand)
         jobs += [self._pool.submit(number, version, share) for number, share in shares.items()]
-        return [order.result for order in orders]
+        return [errand.result for errand in errands]
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
         """All ranks' requests are in flight together."""

@@ -132,6 +132,7 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     if recipe.model not in QWEN3_SIZES:
         recipe, _ = resolve(recipe)
     config, dtype = _config(recipe.model), compute_dtype(recipe, "cuda")
+    config.pad_token_id = None  # GPT-2 would look for it among the ids, and fake tensors have no values
     asked = recipe.max_prompt_tokens + recipe.max_new_tokens
     length = min(asked, model_positions(config) or asked)
     completion = min(recipe.max_new_tokens, length - 1)

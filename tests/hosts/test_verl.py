@@ -1,4 +1,5 @@
 import inspect
+import json
 import os
 
 import numpy as np
@@ -95,3 +96,22 @@ def on_two_ranks(rank, file):
 
 def test_sharded_heads_get_verls_gradients(tmp_path):
     torch.multiprocessing.spawn(on_two_ranks, (tmp_path / "store",), nprocs=2)
+
+
+@pytest.mark.parametrize(
+    ("function", "source", "right", "wrong"),
+    [
+        ("verl.utils.reward_score:default_compute_score", "openai/gsm8k", "#### 72", "#### 7"),
+        ("verl.utils.reward_score.gsm8k:compute_score", "", "#### 72", "#### 7"),
+        ("verl.utils.reward_score.math_dapo:compute_score", "", "Answer: 72", "Answer: 7"),  # it returns a dict
+    ],
+)
+def test_rewards_that_verl_ships_read_verls_rows(tmp_path, function, source, right, wrong):
+    from lambertloss.problems.loading import load_problems
+    from lambertloss.rewards.grader import Grader
+
+    row = {"data_source": source, "prompt": [{"role": "user", "content": "8 * 9?"}], "extra_info": {"index": 0}}
+    (tmp_path / "rows.jsonl").write_text(json.dumps(row | {"reward_model": {"style": "rule", "ground_truth": "72"}}))
+    grader = Grader(f"verl:{function}")
+    grades = grader([right, wrong], load_problems(str(tmp_path / "rows.jsonl"), _needs=grader._needs) * 2)
+    assert grades[0].reward == 1 and grades[1].reward <= 0

@@ -15,6 +15,7 @@ from run_results import flags, steps_of
 from transformers import AutoModelForCausalLM
 
 from lambertloss.cli import main
+from lambertloss.trainer.metrics import read_metrics
 
 ENVIRONMENT = os.environ | {
     "VLLM_HOST_IP": "127.0.0.1",
@@ -23,6 +24,14 @@ ENVIRONMENT = os.environ | {
 }
 ENVIRONMENT["OMP_NUM_THREADS"] = "1"  # beside other tests, OpenMP's spinning threads slow a tiny model tenfold
 LAUNCHER = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1")
+KEY = "a-key-for-this-test"
+STOPPED = {"stop": ["7"], "saved_completions": 99}
+
+
+def assert_stopped(run):
+    """Nothing follows a stop text."""
+    texts = [record["completion"] for record in read_metrics(run / "rollouts.jsonl")]
+    assert any(text.endswith("7") for text in texts) and not any("7" in text[:-1] for text in texts)
 
 
 def python(*arguments):
@@ -49,7 +58,8 @@ def test_two_ranks_train_and_vllm_follows_the_exported_model(tiny_task, tmp_path
         "steps": 7,
         "temperature": 0.7,
     }
-    python(*LAUNCHER, "-m", "lambertloss", "train", *flags(settings))
+    python(*LAUNCHER, "-m", "lambertloss", "train", *flags(settings | STOPPED))
+    assert_stopped(tmp_path)
     steps = steps_of(tmp_path)
     assert [line["lag"] for line in steps] == [0, 1, 2, 0, 1, 2, 0]
     assert max(line["mismatch"] for line in steps) < 1e-5 and steps[2]["log_ratio_max"] > 0.01
@@ -73,11 +83,12 @@ def test_a_sweep_with_and_without_lora_runs_in_one_process(tiny_task, tmp_path):
 
 
 @contextlib.contextmanager
-def server(settings, log):
+def server(settings, log, *passed_on):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{probe.getsockname()[1]}"
     command = [sys.executable, "-m", "lambertloss", "serve", *flags(settings), "--sampler-urls", url]
+    command += ["--", *passed_on]
     with log.open("w") as file, subprocess.Popen(command, env=ENVIRONMENT, stdout=file, stderr=file) as process:
         try:
             deadline = time.monotonic() + 600
@@ -90,19 +101,24 @@ def server(settings, log):
 
 
 @pytest.mark.parametrize("lora_rank", [0, 4])
-def test_a_real_server_follows_one_rank_and_then_two(tiny_task, tmp_path, lora_rank):
+def test_a_real_server_follows_one_rank_and_then_two(tiny_task, tmp_path, monkeypatch, lora_rank):
     settings = tiny_task | {"model": tied_model(tiny_task, tmp_path), "lora_rank": lora_rank, "temperature": 0.7}
-    with server(settings, tmp_path / "server.log") as url:
+    monkeypatch.setenv("VLLM_API_KEY", KEY)
+    monkeypatch.setitem(ENVIRONMENT, "VLLM_API_KEY", KEY)
+    with server(settings, tmp_path / "server.log", "--api-key", KEY) as url:
         settings |= {
             "sampler": "vllm-server",
             "sampler_urls": [url],
             "learning_rate": 5e-3,
             "output_dir": tmp_path / "run",
         }
-        assert main(["train", *flags(settings | {"lag": 0, "steps": 3, "output_dir": tmp_path / "fresh"})]) == 0
+        on_policy = {"lag": 0, "steps": 3, "output_dir": tmp_path / "fresh"}
+        assert main(["train", *flags(settings | STOPPED | on_policy)]) == 0
         assert main(["train", *flags(settings | {"steps": 3})]) == 0
         python(*LAUNCHER, "-m", "lambertloss", "train", "--resume", *flags(settings))
     fresh, stale = steps_of(tmp_path / "fresh"), steps_of(tmp_path / "run")
+    assert_stopped(tmp_path / "fresh")
+    assert max(line["probe_gap"] for line in stale) < 1e-4
     assert max(line["mismatch"] for line in fresh) < 1e-4  # at a lag of 0, the trainer can score what the server drew
     assert [line["lag"] for line in stale] == [0, 1, 2, 3, 2, 3, 2, 3] and stale[3]["log_ratio_max"] > 0.01
 
@@ -119,6 +135,7 @@ def check_sync(folder):
     from lambertloss.trainer.world import World
 
     recipe = load_recipe(folder / "recipe.toml", {"model": str(folder / "model"), "max_prompt_tokens": 300})
+    recipe = recipe.model_copy(update={"stop": []})
     trainer = Trainer(recipe, World(0, 1, torch.device("cpu")), Grader(recipe.reward))
     policy, sampler, prompt = trainer.policy, trainer.actor.sampler, [5, 6, 7, 8] * 40  # longer than a cache block
 

@@ -1,6 +1,7 @@
 import contextlib
 import copy
 import os
+import resource
 import signal
 import threading
 import time
@@ -15,7 +16,7 @@ from tiny_models import own_logprobs
 from trainers import ALONE, make_trainer
 
 from lambertloss.errors import UserError
-from lambertloss.sampling import server_sampler
+from lambertloss.sampling import _server_pool, server_sampler
 from lambertloss.trainer import loop
 from lambertloss.trainer.config import Recipe
 
@@ -31,6 +32,7 @@ def settings(tiny_task):
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
     monkeypatch.setattr(server_sampler, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(_server_pool, "SECOND_PROBE_PAUSE", 0.01)
 
 
 def train(settings, folder, *stubs, resume=False, **changes):
@@ -139,6 +141,78 @@ def test_a_server_is_checked_at_the_start(settings, tmp_path, wrong, changes, me
     stub.routes -= {GENERATE} if GENERATE in message else set()
     with pytest.raises(UserError, match=f"{message}.*lambertloss serve"):
         train(settings, tmp_path, stub, **changes)
+
+
+def test_a_probe_that_fails_once_is_repeated_and_each_step_logs_its_gap(settings, unbroken, tmp_path, caplog):
+    stub, answer = Stub(settings["model"]), Stub.answer
+
+    def late_once(route, body):
+        stub.skipped = {"model.norm.weight"} if stub.loads == 0 else set()
+        return answer(stub, route, body)
+
+    stub.answer = late_once
+    assert train(settings, tmp_path, stub) == unbroken and "loading them once more" in caplog.text
+    assert all(0 <= line["probe_gap"] < 1e-5 for line in unbroken)
+
+
+def test_a_quantised_server_or_cache_draws_a_warning(settings, tmp_path, caplog):
+    stub = Stub(settings["model"], quantization="awq")
+    stub.cache_dtype = "fp8_e4m3"
+    train(settings, tmp_path, stub, steps=1)
+    assert "quantised weights (awq)" in caplog.text and "quantised cache (fp8_e4m3)" in caplog.text
+
+
+def test_a_healthy_server_takes_over_from_a_dead_one(settings, unbroken, tmp_path, caplog):
+    dead = Stub(settings["model"], lambda stub, choice: stub.drawn > BATCH and hang_up(stub, choice))
+    assert train(settings, tmp_path, Stub(settings["model"]), dead, sampler_retries=0) == unbroken
+    assert "another server takes its work over" in caplog.text
+
+
+def test_a_hung_server_ends_the_run_at_half_the_time_limit_with_its_steps_saved(settings, tmp_path):
+    release = threading.Event()
+    hung = Stub(settings["model"], lambda stub, _: stub.drawn > 4 * BATCH and release.wait(60))
+    with pytest.raises(UserError, match=r"no completion has come for 0.05 minutes.*Step 4 is saved"):
+        train(settings, tmp_path, hung, timeout_minutes=0.1, sampler_retries=99, sampler_batch=1, checkpoint_every=0)
+    release.set()
+
+
+def test_a_reward_may_use_signals(settings, tmp_path):
+    lines = train(settings, tmp_path, Stub(settings["model"]), reward="reward_functions:on_the_main_thread", steps=2)
+    assert min(line["reward"] for line in lines) >= 2
+
+
+def test_an_evaluation_shares_its_weights_with_the_next_draw_and_is_repeated_if_it_failed(settings, tmp_path):
+    settings = settings | {"eval_data": [settings["data"]], "lag": 0, "steps": 2, "sampler_retries": 0}
+    stub = Stub(settings["model"], lambda stub, choice: stub.drawn > 6 + 2 * BATCH and hang_up(stub, choice))
+    with pytest.raises(UserError, match="Step 2 is saved"):
+        train(settings, tmp_path, stub)
+    assert stub.loads == 3 and "eval_reward" not in steps_of(tmp_path)[-1]
+    lines = train(settings, tmp_path, Stub(settings["model"]), resume=True)
+    assert [(line["step"], "eval_reward" in line) for line in lines] == [(0, True), (1, False), (2, True)]
+
+
+def test_a_key_is_sent_and_never_written_down(settings, tmp_path, monkeypatch, caplog):
+    stub = Stub(settings["model"])
+    stub.key = "a-key-for-this-test"
+    monkeypatch.delenv("VLLM_API_KEY", raising=False)
+    with pytest.raises(UserError, match=r"asks for a key.*VLLM_API_KEY"):
+        train(settings, tmp_path, stub)
+    monkeypatch.setenv("VLLM_API_KEY", stub.key)
+    caplog.set_level("DEBUG")
+    assert len(train(settings, tmp_path, stub, steps=1)) == 1 and stub.key not in caplog.text
+    assert not any(stub.key.encode() in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
+
+
+def under_a_low_limit(world):
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, 1024))
+    _server_pool.allow_open_files(512)
+    assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] > 512
+    with pytest.raises(UserError, match="lower --sampler-batch"):
+        _server_pool.allow_open_files(8 * 128)
+
+
+def test_the_limit_on_open_files_is_raised_or_named():
+    processes.run(under_a_low_limit)
 
 
 def in_a_process(world, settings, killed_at):

@@ -1,6 +1,13 @@
+import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from tiny_models import tiny
 from trainers import make_trainer
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from lambertloss.sampling import _decoding
+from lambertloss.sampling.transformers_sampler import _draw
 
 
 def test_the_sampler_draws_from_the_distribution_that_the_trainer_scores(tiny_task):
@@ -15,3 +22,28 @@ def test_the_sampler_draws_from_the_distribution_that_the_trainer_scores(tiny_ta
     expected = 1000 * (logits[0, -1] / 0.6).softmax(0)  # with no top_k, and with the ids that have no token
     seen = torch.bincount(torch.tensor([tokens[0] for tokens in completions[::2]]), minlength=16)
     assert ((seen - expected) ** 2 / expected).sum() < 38  # chi-squared, 15 degrees of freedom, p = 0.001
+
+
+@given(st.integers(0, 2**31), st.sampled_from([1, 255, 256, 700]), st.sampled_from([1.0, 30.0]))
+def test_a_draw_inverts_the_distribution_and_never_takes_an_impossible_token(seed, vocabulary, spread):
+    torch.manual_seed(seed)
+    logits = (spread * torch.randn(8, vocabulary)).masked_fill(torch.rand(8, vocabulary) < 0.5, -torch.inf)
+    logits[:, vocabulary // 2] = 0
+    uniforms = torch.cat([torch.tensor([0, 1 - 2**-53], dtype=torch.float64), torch.rand(6, dtype=torch.float64)])
+    tokens, chances = _draw(logits.log_softmax(-1), uniforms), logits.double().softmax(-1)
+    ends, own = chances.cumsum(-1).gather(1, tokens)[:, 0], chances.gather(1, tokens)[:, 0]
+    assert (own > 0).all() and (ends - own - 1e-6 <= uniforms).all() and (uniforms <= ends + 1e-6).all()
+
+
+@pytest.mark.parametrize(("family", "options"), [("gpt2", {}), ("qwen3", {}), ("mistral", {"sliding_window": 3})])
+def test_rows_that_end_early_leave_the_others_their_own_cache(tiny_task, tmp_path, monkeypatch, family, options):
+    plain = tiny(family, vocab_size=16, **options)
+    plain.save_pretrained(tmp_path)
+    AutoTokenizer.from_pretrained(tiny_task["model"]).save_pretrained(tmp_path)
+    monkeypatch.setattr(_decoding, "LARGE_WEIGHT", 1)
+    trainer = make_trainer(tiny_task, model=str(tmp_path), stop=["7"])
+    attempts = trainer.actor.attempt(trainer.data * 4, range(24), 1.0)
+    assert len({len(attempt.logprobs) for attempt in attempts}) > 3
+    for (prompt, completion), logprobs, *_ in attempts:
+        rows = plain.double()(torch.tensor([prompt + completion])).logits[0, len(prompt) - 1 : -1].log_softmax(-1)
+        assert logprobs == pytest.approx(rows[range(len(completion)), completion].tolist(), abs=1e-5)

@@ -12,3 +12,18 @@ def not_a_number(completion, answer):
 
 def huge(completion, answer):
     return 1e30 * len(completion)
+
+
+def constant(completion, answer):
+    return 0.5
+
+
+def exits(completion, answer):
+    raise SystemExit(0)
+
+
+def on_the_main_thread(completion, answer):
+    """It needs signals."""
+    from math_verify import parse
+
+    return len(parse(f"${answer}$")) + odd_digits(completion, answer)

@@ -18,6 +18,7 @@ class Stub:
 
     def __init__(self, folder, fault=None, **settings):
         self.folder, self.fault, self.lock, self.drawn, self.skipped = folder, fault, threading.Lock(), 0, set()
+        self.key, self.cache_dtype, self.loads = "", "auto", 0
         self.restart()
         self.settings = {"dtype": "torch.float32", "logprobs_mode": "processed_logprobs", "max_model_len": 99}
         self.settings |= {"served_model_name": folder, "vocab": 16, **settings}
@@ -55,6 +56,7 @@ class Stub:
             for parameter in self.model.parameters():
                 parameter.zero_()
         if route == "/collective_rpc":
+            self.loads += 1
             weights = load_file(Path(body["kwargs"]["weights_path"], "model.safetensors"))
             self.model.load_state_dict({k: v for k, v in weights.items() if k not in self.skipped}, strict=False)
         self.version = body.get("new_version", self.version)
@@ -66,6 +68,8 @@ class Stub:
 
         class Handler(BaseHTTPRequestHandler):
             def send(self, status, reply):
+                if stub.key and self.headers["Authorization"] != f"Bearer {stub.key}":
+                    status, reply = 401, {"error": "Unauthorized"}
                 with contextlib.suppress(OSError):
                     self.send_response(status)
                     self.send_header("Content-Type", "application/json")
@@ -76,6 +80,7 @@ class Stub:
                 config = {
                     "model_config": stub.settings,
                     "lora_config": None,
+                    "cache_config": {"cache_dtype": stub.cache_dtype},
                     "parallel_config": {"worker_extension_cls": ""},
                 }
                 status = 200 if "server_info" in self.path else 405 if self.path in stub.routes else 404

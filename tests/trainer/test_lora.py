@@ -48,3 +48,13 @@ def test_two_ranks_train_as_one_does_and_resume_in_mixed_precision(settings, tmp
     torch.testing.assert_close(weights_of(tmp_path / "one"), weights_of(tmp_path / "two"), atol=2e-4, rtol=0)
     processes.run(train, settings | {"steps": 7, "compute_dtype": "bfloat16"}, True, ranks=2)
     assert [line["mismatch"] < 0.05 and line["grad_norm"] > 0 for line in steps_of(tmp_path / "two")] == [True] * 7
+
+
+def test_adapters_compute_in_bfloat16_without_fsdp_too(settings):
+    settings |= {"compute_dtype": "bfloat16", "steps": 2}
+    trainer, seen = make_trainer(settings), set()
+    for name, module in trainer.policy.model.named_modules():
+        if name.endswith(("lora_A.default", "lora_B.default")):
+            module.register_forward_hook(lambda _, inputs, output: seen.update([inputs[0].dtype, output.dtype]))
+    trainer.step()
+    assert seen == {torch.bfloat16}
