@@ -8,13 +8,17 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 from manual import ROOT
 from run_results import flags, steps_of
+from trainers import make_trainer
 from transformers import AutoModelForCausalLM
 
 from lambertloss.cli import main
+from lambertloss.sampling import Request, weight_files
+from lambertloss.sampling.server_client import ServerFault
 from lambertloss.trainer.metrics import read_metrics
 
 ENVIRONMENT = os.environ | {
@@ -100,6 +104,23 @@ def server(settings, log, *passed_on):
             process.terminate()
 
 
+def check_missing_files(settings, monkeypatch):
+    """A loaded adapter needs its folder no more, and a model's folder that lacks a file is refused."""
+    monkeypatch.setattr(weight_files, "FILE_BYTES", 1)
+    trainer = make_trainer({key: str(value) if isinstance(value, Path) else value for key, value in settings.items()})
+    with contextlib.closing(trainer.actor.sampler) as sampler:
+        sampler.load_weights(trainer.policy.trained_weights(trainer.policy.dtype))
+        version, client = sampler.versions[-1][0], sampler.servers[0].client
+        client.load(version)
+        if settings["lora_rank"]:
+            shutil.rmtree(version.folder)
+            assert client.complete(version, Request([5, 6], seed=0), max_new_tokens=8, temperature=1.0).tokens
+        else:
+            (version.folder / "model-00003.safetensors").unlink()
+            with pytest.raises(ServerFault, match="/collective_rpc answered 500"):
+                client.load(version)
+
+
 @pytest.mark.parametrize("lora_rank", [0, 4])
 def test_a_real_server_follows_one_rank_and_then_two(tiny_task, tmp_path, monkeypatch, lora_rank):
     settings = tiny_task | {"model": tied_model(tiny_task, tmp_path), "lora_rank": lora_rank, "temperature": 0.7}
@@ -116,6 +137,7 @@ def test_a_real_server_follows_one_rank_and_then_two(tiny_task, tmp_path, monkey
         assert main(["train", *flags(settings | STOPPED | on_policy)]) == 0
         assert main(["train", *flags(settings | {"steps": 3})]) == 0
         python(*LAUNCHER, "-m", "lambertloss", "train", "--resume", *flags(settings))
+        check_missing_files(settings, monkeypatch)
     fresh, stale = steps_of(tmp_path / "fresh"), steps_of(tmp_path / "run")
     assert_stopped(tmp_path / "fresh")
     assert max(line["probe_gap"] for line in stale) < 1e-4
@@ -128,7 +150,6 @@ def check_sync(folder):
 
     from lambertloss.errors import UserError
     from lambertloss.rewards.grader import Grader
-    from lambertloss.sampling import Request
     from lambertloss.trainer.config import load_recipe
     from lambertloss.trainer.loop import Trainer
     from lambertloss.trainer.packing import Pair
@@ -160,6 +181,4 @@ def check_sync(folder):
 
 
 if __name__ == "__main__":
-    from pathlib import Path
-
     check_sync(Path(sys.argv[1]))
