@@ -2,7 +2,8 @@
 
 python -m benchmarks.experiments.objectives RESULTS.jsonl
 
-It makes the runs that the file lacks, one on each core, and adds a line for each.
+It makes the runs that the file lacks, one on each core, and adds a line for each. Then it prints tables, and
+draws RESULTS.png.
 """
 
 import json
@@ -12,11 +13,12 @@ import sys
 from pathlib import Path
 
 from benchmarks.experiments._objective_plan import Results, stages
+from benchmarks.experiments._objective_report import draw, tables
 from benchmarks.experiments._objective_runs import Setting, run
-from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.metrics import Metrics, read_metrics
 
 
-def _setting_of(result: dict) -> Setting:
+def _setting_of(result: Metrics) -> Setting:
     return Setting(**{key: result[key] for key in Setting._fields})
 
 
@@ -33,5 +35,11 @@ def _complete(file: Path) -> Results:
     return results
 
 
+def _main(file: Path) -> None:
+    results = _complete(file)
+    print("\n\n".join(tables(results)))
+    draw(results, file.with_suffix(".png"))
+
+
 if __name__ == "__main__":
-    _complete(Path(sys.argv[1]))
+    _main(Path(sys.argv[1]))
