@@ -18,7 +18,7 @@ from lambertloss.trainer.schedule import derive_seed
 from lambertloss.trainer.world import World
 
 RECIPE = Path("train/cheerful.toml")
-SHARED = {"max_new_tokens": 16, "old_logprobs": "sampler", "eval_data": []}
+SHARED = {"max_new_tokens": 16, "old_logprobs": "sampler", "eval_data": [], "sampler_batch": 256}
 STEPS = 64
 ALONE = World(0, 1, torch.device("cpu"))
 
