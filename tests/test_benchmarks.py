@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import report
 from benchmarks.__main__ import still_close
-from benchmarks.experiments import between, claims
+from benchmarks.experiments import _objective_plan, between, claims
 from benchmarks.inputs import Case
 from lambertloss.trainer.config import Recipe
 
@@ -53,3 +53,13 @@ def test_lambert_is_compared_seed_by_seed_with_runs_of_its_own_lag_and_beta(tmp_
 def test_only_two_digits_strictly_between_the_bounds_are_paid():
     texts = [*map(str, range(100)), "", " 38", "38.", "3", "٣٨"]
     assert [text for text in texts if between.reward(text, "37 41")] == ["38", "39", "40"]
+
+
+def test_each_objective_gets_the_same_tuning_on_other_seeds_and_runs_at_its_best():
+    results = {}
+    for stage in _objective_plan.stages(results):
+        for run in stage:  # the highest rate earns the most reward, but goes too far for it
+            results[run] = {"reward": run.knob / 10 + 1000 * run.rate, "distance": 50 * (run.rate > 5e-5)}
+    trials = [(run.objective, run.lag) for run in results if run.seed not in _objective_plan.SEEDS]
+    assert {trials.count(contest) for contest in _objective_plan.CONTESTS} == {5}
+    assert [(run.knob, run.rate) for run in _objective_plan.tuned("grpo", 16, results)] == [(5, 3e-5)] * 3

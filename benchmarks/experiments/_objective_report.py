@@ -70,6 +70,8 @@ def draw(results: Results, file: Path) -> None:
                 axes.plot(distances, rewards, style, fillstyle=fill, alpha=0.8, label=f"{NAMES[name]}, {label}")
         axes.axhline(interval(_values(results, starts(), "reward"))[0], color="gray", linestyle=":", label="the start")
         axes.set(title=f"L={lag}", xscale="log", xlabel="distance from the start, in nats", ylabel="held-out reward")
+        axes.set_xticks([2, 5, 10, 20, 50, 100], labels=["2", "5", "10", "20", "50", "100"])
+        axes.minorticks_off()
         axes.grid(alpha=0.3)
         axes.label_outer()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

@@ -1,4 +1,4 @@
-"""A task with many right answers that SmolLM2 sometimes solves: naming a number between two others.
+"""Naming a number between two others. No experiment uses it, but stored runs name its reward.
 
 `python -m benchmarks.experiments.between` writes the problems and the model.
 """

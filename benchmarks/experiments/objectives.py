@@ -24,6 +24,7 @@ def _setting_of(result: Metrics) -> Setting:
 
 def _complete(file: Path) -> Results:
     results = {_setting_of(result): result for result in read_metrics(file)}
+    file.parent.mkdir(parents=True, exist_ok=True)
     os.environ["OMP_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0))) as pool:
         for stage in stages(results):

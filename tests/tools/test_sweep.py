@@ -11,8 +11,8 @@ from lambertloss.tools.plots import summarize_runs
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.world import World
 
-SHIPPED = {"qwen3-8b": 10, "toy": 69, "toy-tuning": 32, "gradient-modes": 20}
-SHIPPED |= {"expressions": 115, "expressions-tuning": 40, "between": 36, "between-tuning": 3}
+SHIPPED = {"qwen3-8b": 10, "toy": 60, "toy-tuning": 24, "gradient-modes": 20}
+SHIPPED |= {"expressions": 85, "expressions-tuning": 30}
 GRID = "[[grid]]\nseed = [0]\n"
 
 
