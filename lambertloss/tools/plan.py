@@ -16,7 +16,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
 
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.kernels.interface import row_slots
-from lambertloss.sampling._endings import model_positions
+from lambertloss.sampling.vllm_setup import longest_sequence
 from lambertloss.trainer._model_files import resolve
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.lora import add_adapters
@@ -120,9 +120,8 @@ def _fullest_pass(recipe: Recipe, gpus: int, prompt: int, completion: int) -> tu
     if len(fullest) == len(pairs):
         return fullest, True
     # Shorter completions can fill what whole ones leave of the budget.
-    extra = Pair(pairs[max(batches, key=len)[-1]].prompt, [])
     for length in range(completion, 0, -max(1, completion // 16)):
-        filled = [*fullest, extra._replace(completion=[0] * length)]
+        filled = [*fullest, Pair(fullest[-1].prompt, [0] * length)]
         if len(split_by_budget(filled, recipe.micro_batch_tokens, share_prompts=True)) == 1:
             return filled, False
     return fullest, False
@@ -134,7 +133,7 @@ def make_plan(recipe: Recipe, gpus: int, gpu_bytes: int) -> Plan:
     config, dtype = _config(recipe.model), compute_dtype(recipe, "cuda")
     config.pad_token_id = None  # GPT-2 would look for it among the ids, and fake tensors have no values
     asked = recipe.max_prompt_tokens + recipe.max_new_tokens
-    length = min(asked, model_positions(config) or asked)
+    length = longest_sequence(recipe, config)
     completion = min(recipe.max_new_tokens, length - 1)
     longest = Pair([0] * (length - completion), [0] * completion)
     sequences = -(-recipe.prompts_per_step // gpus) * recipe.group_size

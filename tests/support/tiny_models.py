@@ -20,3 +20,8 @@ def tiny(family, **options):
 
 def own_logprobs(model, ids, targets):
     return model(input_ids=ids).logits.log_softmax(-1).gather(-1, targets[..., None])[..., 0]
+
+
+def logprobs_of(model, prompt, completion):
+    ids = torch.tensor([prompt + completion])
+    return own_logprobs(model, ids[:, :-1], ids[:, 1:])[0, len(prompt) - 1 :]

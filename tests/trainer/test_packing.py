@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracle import relative_error
 from run_results import steps_of, weights_of
-from tiny_models import own_logprobs, tiny
+from tiny_models import logprobs_of, tiny
 from trainers import ALONE, make_trainer
 from transformers import AutoTokenizer
 
@@ -63,17 +63,13 @@ def test_shared_prompts_equal_float64_one_by_one(
         monkeypatch.setitem(sys.modules, "flash_attn", types.SimpleNamespace(flash_attn_varlen_func=varlen_attention))
         policy.model.set_attn_implementation(PACKED_VARLEN)
 
-    def alone(pair):
-        ids = torch.tensor([pair.prompt + pair.completion])
-        return own_logprobs(plain, ids[:, :-1], ids[:, 1:])[0, len(pair.prompt) - 1 :]
-
     def gradient(logprobs, model):
         total = (logprobs * torch.arange(1, len(logprobs) + 1).cos()).sum()
         return torch.cat([grad.flatten() for grad in torch.autograd.grad(total, list(model.parameters()))])
 
     @given(PAIRS)
     def check(pairs):
-        expected = torch.cat(list(map(alone, pairs)))
+        expected = torch.cat([logprobs_of(plain, *pair) for pair in pairs])
         expected_gradient = gradient(expected, plain)
         unshared = policy.model(**pack(pairs, ALONE.device)[0]).logprobs[0]
         for logprobs in (policy.forward(pairs)[0].logprobs, unshared):

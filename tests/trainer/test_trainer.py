@@ -6,7 +6,7 @@ import pytest
 import torch
 from oracle import relative_error
 from run_results import flags, steps_of, weights_of
-from tiny_models import own_logprobs, tiny
+from tiny_models import logprobs_of, tiny
 from trainers import ALONE, make_trainer
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -22,11 +22,6 @@ from lambertloss.trainer.packing import Pair
 from lambertloss.trainer.policy import Policy
 from lambertloss.trainer.step import accumulate_gradients
 from lambertloss.trainer.world import World
-
-
-def logprobs_of(model, prompt, completion):
-    ids = torch.tensor([prompt + completion])
-    return own_logprobs(model, ids[:, :-1], ids[:, 1:])[0, len(prompt) - 1 :]
 
 
 @pytest.mark.parametrize("old_logprobs", ["recompute", "sampler"])
