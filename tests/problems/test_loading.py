@@ -156,13 +156,20 @@ def test_real_line_breaks_and_tabs_are_no_typing_slip(tmp_path, text):
     assert read(tmp_path, "a.jsonl", f'{{"problem": "{text}", "answer": 1}}') == [(json.loads(f'"{text}"'), "1")]
 
 
-def test_several_boxes_and_a_prompts_own_format_each_draw_one_warning(tmp_path, smollm2, caplog):
+@pytest.fixture
+def tokenizer(distilgpt2):
+    turns = "{% for turn in messages %}<|im_start|>{{ turn.role }}\n{{ turn.content }}<|im_end|>\n{% endfor %}"
+    reply = "{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+    return AutoTokenizer.from_pretrained(distilgpt2, chat_template=turns + reply)
+
+
+def test_several_boxes_and_a_prompts_own_format_each_draw_one_warning(tmp_path, tokenizer, caplog):
     asked = "Solve it. The last line of your response should be of the form Answer: $Answer."
     row = json.dumps({"problem": asked, "solution": r"$x=\boxed{1}$ or $x=\boxed{2}$"})
     assert read(tmp_path, "a.jsonl", f"{row}\n{row}") == [(asked, "1, 2")] * 2
     problems = [Problem("a:1", "Express your answer as a fraction.", ("1",)), *[Problem("a:2", asked, ("1",))] * 2]
     for instruction in ("Box it.", ""):
-        make_prompts("a", problems, AutoTokenizer.from_pretrained(smollm2), Recipe(instruction=instruction))
+        make_prompts("a", problems, tokenizer, Recipe(instruction=instruction))
     assert caplog.text.count("several boxed answers in 2 solutions") == caplog.text.count("its own answer format") == 1
     assert "a:2: this prompt asks" in caplog.text
 
@@ -198,8 +205,8 @@ def test_a_public_set_with_a_few_damaged_problems_is_read_with_a_warning(public_
         read(tmp_path, "a.jsonl", text + r'{"problem": "Half?", "answer": "\frac{1}{2}"}')
 
 
-def test_prompts(smollm2, caplog):
-    tokenizer, text = AutoTokenizer.from_pretrained(smollm2), "Is {{ 7*7 }} or {0} in {% raw %}?"
+def test_prompts(tokenizer, caplog):
+    text = "Is {{ 7*7 }} or {0} in {% raw %}?"
     problem, long = Problem("a:1", text, ("1",)), Problem("a:2", "many words " * 200, ("1",))
     with caplog.at_level(logging.WARNING):
         (prompt,) = make_prompts("a", [problem, long], tokenizer, Recipe(max_prompt_tokens=99, instruction="Box {it}."))
