@@ -8,5 +8,5 @@ classifier = pipeline("text-classification", "distilbert/distilbert-base-uncased
 def cheerful(prompts: list[str], completions: list[str], **columns: object) -> list[float]:
     """It has TRL's form, which gets a whole batch at once."""
     texts = [prompt + completion for prompt, completion in zip(prompts, completions, strict=True)]
-    verdicts = classifier(texts, batch_size=32)
+    verdicts = classifier(texts, batch_size=32, truncation=True)  # it reads 512 of its own tokens at most
     return [verdict["score"] if verdict["label"] == "POSITIVE" else 1 - verdict["score"] for verdict in verdicts]

@@ -1,6 +1,7 @@
 """Whole runs on the user's rewards, and from the models that users have."""
 
 import json
+import runpy
 import shutil
 from pathlib import Path
 
@@ -147,3 +148,11 @@ def test_the_readmes_first_run_starts(tmp_path, monkeypatch, capsys, distilgpt2,
     assert capsys.readouterr().out.count("  before ") == 4
     rewards = [record["reward"] for record in read_metrics(tmp_path / "eval/step-000000.jsonl")]
     assert min(rewards) < 0.01 and max(rewards) > 0.5
+
+
+@pytest.mark.slow
+def test_the_first_runs_reward_scores_a_text_that_is_too_long_for_its_classifier(sentiment_classifier):
+    cheerful = runpy.run_path(str(ROOT / "train/cheerful.py"))["cheerful"]
+    # GPT-2 has one token for 64 dashes, and the classifier one for each dash.
+    good, bad = cheerful(["The film was"] * 2, [words * 60 + "-" * 64 * 16 for words in (" wonderful", " awful")])
+    assert bad < 0.5 < good
