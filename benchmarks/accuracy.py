@@ -15,8 +15,18 @@ from lambertloss.kernels.interface import Head
 from lambertloss.logprobs import DEFAULT_EPS
 
 Function = Callable[..., ll.TokenStats]
+
+
+def _eager(hidden: Tensor, weight: Tensor, targets: Tensor, temperature: float = 1) -> ll.TokenStats:
+    """A bfloat16 matmul sums in float32 and rounds once. PyTorch's own is very slow on a CPU with no bfloat16."""
+    logits = (hidden.float() @ weight.float().T).bfloat16()
+    log_softmax = (logits.float() / temperature).log_softmax(1)
+    logprobs = log_softmax.gather(1, targets[:, None]).squeeze(1)
+    return ll.TokenStats(logprobs, -(log_softmax.exp() * log_softmax).sum(1))
+
+
 METHODS: dict[str, Function] = {
-    "eager": ll.reference.token_logprobs,
+    "eager": _eager,
     "exact": ll.token_logprobs,
     "sampled": partial(ll.token_logprobs, gradient="sampled"),
     "sampled, screened": partial(ll.token_logprobs, gradient="sampled", logits="screened"),
