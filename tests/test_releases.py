@@ -51,6 +51,13 @@ def test_every_module_name_and_parameter_is_still_there(surface):
             assert accepts_the_same_calls(now, then.split()), f"{path}.{name}"
 
 
+def test_every_default_still_has_its_value(surface):
+    for place, then in surface["defaults"].items():
+        path, name = place.split(":")
+        now = public_surface.defaults(public_surface.look_up(importlib.import_module(path), name))
+        assert then.items() <= now.items(), place
+
+
 def test_a_changed_signature_is_noticed():
     assert accepts_the_same_calls(["a", "b=", "*c="], ["a", "*b="])
     assert not any(accepts_the_same_calls(now, ["a", "b="]) for now in (["a"], ["b=", "a"], ["a", "b"], ["a", "*b="]))
@@ -101,11 +108,9 @@ def test_a_released_tuning_file_still_chooses_the_launch_configurations(file, tm
     assert len(remaining) >= 4 and configs.tuned.__wrapped__(device) == remaining
 
 
-def test_a_fused_model_that_a_release_pickled_whole_is_still_fused():
-    model, ids = (
-        torch.load(ROOT / "tests/releases/880e5f1/fused-model.pt", weights_only=False),
-        torch.arange(3, 9)[None],
-    )
+@pytest.mark.parametrize("file", sorted(ROOT.glob("tests/releases/*/*.pt")), ids=lambda f: f"{f.parent.name}-{f.stem}")
+def test_a_fused_model_that_a_release_pickled_whole_is_still_fused(file):
+    model, ids = torch.load(file, weights_only=False), torch.arange(3, 9)[None]
     expected = model(input_ids=ids).logits[:, :-1].log_softmax(-1).gather(-1, ids[:, 1:, None])[..., 0]
     torch.testing.assert_close(model(input_ids=ids[:, :-1], targets=ids[:, 1:]).logprobs, expected)
     output = model(input_ids=ids, labels=ids)

@@ -8,6 +8,7 @@ import json
 import re
 import sys
 from pathlib import Path
+from types import NoneType
 
 # Behind `token_logprobs`: these modules must go on importing, and their contents may change.
 INTERNAL = "lambertloss.kernels"
@@ -21,6 +22,15 @@ def parameters(value):
         return []
     named = [p for p in found if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
     return ["*" * (p.kind is p.KEYWORD_ONLY) + p.name + "=" * (p.default is not p.empty) for p in named]
+
+
+def defaults(value):
+    """Those that are plain data, as Python writes them."""
+    try:
+        found = inspect.signature(value).parameters.values()
+    except (TypeError, ValueError):
+        return {}
+    return {p.name: repr(p.default) for p in found if isinstance(p.default, (bool, int, float, str, tuple, NoneType))}
 
 
 def defined_names(body, prefix=""):
@@ -61,12 +71,20 @@ def modules(root):
     return surface
 
 
+def all_defaults(surface):
+    found = {
+        f"{path}:{name}": defaults(look_up(importlib.import_module(path), name))
+        for path, names in surface.items()
+        for name in names
+        if not name.endswith(("Recipe", "LambertConfig"))  # the recipe is recorded apart; the other's are TRL's
+    }
+    return {name: values for name, values in found.items() if values}
+
+
 if __name__ == "__main__":
     from lambertloss.trainer.config import Recipe
 
+    surface = modules(Path(sys.argv[1]))
     commands = {name: " ".join(options) for name, options in flags().items()}
-    print(
-        json.dumps(
-            {"modules": modules(Path(sys.argv[1])), "flags": commands, "recipe": Recipe().model_dump()}, indent=1
-        )
-    )
+    record = {"modules": surface, "defaults": all_defaults(surface), "flags": commands, "recipe": Recipe().model_dump()}
+    print(json.dumps(record, indent=1))
