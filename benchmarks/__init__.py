@@ -1,5 +1,5 @@
 """Benchmarks and experiments. `python -m benchmarks` compares the head with its peers."""
 
-from lambertloss import moves
+from lambertloss.released import moves
 
 moves.redirect(__name__)

@@ -21,7 +21,7 @@ from benchmarks.contenders import MEMORY_SAVING, OURS, PEERS
 from benchmarks.inputs import DEVICE, Case, float64_truth, make_inputs
 from benchmarks.measure import bare_matmul
 from lambertloss.kernels import native
-from lambertloss.tools.check import device_name
+from lambertloss.tools.device_check.check import device_name
 
 SHAPES = ((2048, 1024), (1024, 4096))  # tokens, and the hidden sizes of Qwen3-0.6B and Qwen3-8B
 EVERYONE = (*OURS, *PEERS)

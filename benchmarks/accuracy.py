@@ -9,10 +9,10 @@ from torch import Tensor
 import lambertloss as ll
 from benchmarks.inputs import DEVICE, REAL_HEADS, relative_error, synthetic_head
 from benchmarks.support.smollm2 import sampled_head
+from lambertloss.head.logprobs import DEFAULT_EPS
 from lambertloss.kernels import choose_backend
-from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
 from lambertloss.kernels.interface import Head
-from lambertloss.logprobs import DEFAULT_EPS
 
 Function = Callable[..., ll.TokenStats]
 

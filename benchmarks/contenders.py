@@ -9,7 +9,7 @@ from torch import Tensor
 
 import lambertloss as ll
 from benchmarks.inputs import DEVICE
-from lambertloss.tools.timing import eager_logprobs
+from lambertloss.tools.device_check.timing import eager_logprobs
 
 Logprobs = Callable[[Tensor, Tensor, Tensor], Tensor]
 

@@ -40,7 +40,7 @@ def _vowels(completion: str, answer: str) -> float:
 def _ours(folder: Path, prompts: list[str], length: int, steps: int, dtype: str) -> _Steps:
     from lambertloss.trainer.config import Recipe
     from lambertloss.trainer.loop import train
-    from lambertloss.trainer.metrics import PHASES, read_metrics
+    from lambertloss.trainer.output.metrics import PHASES, read_metrics
     from lambertloss.trainer.world import join_world
 
     (folder / "data.jsonl").write_text("".join(json.dumps({"text": text, "answer": 0}) + "\n" for text in prompts))

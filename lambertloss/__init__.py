@@ -1,7 +1,6 @@
 """From a language model's hidden states to an off-policy RL loss, without the full logits."""
 
-from lambertloss import moves, reference, theory
-from lambertloss._supervised import cross_entropy
+from lambertloss import reference, theory
 from lambertloss.advantages import (
     astar_po_advantage,
     centered_advantage,
@@ -10,8 +9,10 @@ from lambertloss.advantages import (
     lambert_advantage,
     oapl_advantage,
 )
+from lambertloss.head.logprobs import TokenStats, token_logprobs
+from lambertloss.head.supervised import cross_entropy
+from lambertloss.head.token_sets import selected_logprobs, support_logprobs
 from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
-from lambertloss.logprobs import TokenStats, token_logprobs
 from lambertloss.losses import (
     LambertLoss,
     LossOutput,
@@ -23,7 +24,7 @@ from lambertloss.losses import (
     sequence_sum,
     weighted_likelihood_loss,
 )
-from lambertloss.token_sets import selected_logprobs, support_logprobs
+from lambertloss.released import moves
 
 __version__ = "0.1.0"
 

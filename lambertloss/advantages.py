@@ -7,7 +7,7 @@ The arithmetic is float64; results are float32, or float64 for float64 rewards.
 import torch
 from torch import Tensor
 
-from lambertloss.checks import INDEX_DTYPES, check_positive, check_tensor
+from lambertloss.arguments import INDEX_DTYPES, check_positive, check_tensor
 from lambertloss.kernels.ops import checked
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lambertloss.checks import FLOAT_DTYPES, INDEX_DTYPES, check_choice, check_positive, check_tensor
+from lambertloss.arguments import FLOAT_DTYPES, INDEX_DTYPES, check_choice, check_positive, check_tensor
+from lambertloss.head.logprobs import as_mask, counting_positions, token_logprobs
 from lambertloss.kernels import choose_backend
 from lambertloss.kernels.ops import checked
 from lambertloss.kernels.sequence_ops import segment_sums, triton_regression
-from lambertloss.logprobs import as_mask, counting_positions, token_logprobs
 
 REDUCTIONS = ("mean", "sum", "none")
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lambertloss.logprobs import TokenStats, counting_positions
+from lambertloss.head.logprobs import TokenStats, counting_positions
 from lambertloss.losses import LossOutput, regression_loss, sequence_log_ratio
 
 

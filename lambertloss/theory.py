@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lambertloss.advantages import regression_advantage
-from lambertloss.checks import check_positive
+from lambertloss.arguments import check_positive
 
 _BOUNDARY = 1e-12  # |log Z_exp| within rounding of 0
 _MOST_COMPOSITIONS = 1_000_000

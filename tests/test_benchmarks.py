@@ -5,8 +5,10 @@ import pytest
 
 from benchmarks import report
 from benchmarks.__main__ import still_close
-from benchmarks.experiments import _objective_plan, between, claims
+from benchmarks.experiments import claims
+from benchmarks.experiments import objective_plan as _objective_plan
 from benchmarks.inputs import Case
+from benchmarks.released import between
 from lambertloss.trainer.config import Recipe
 
 SECONDS = {"sampled": [2], "exact": [9, 8], "eager": [13], "torch.compile": [10], "trl": [16], "liger": [21]}

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracle import random_head, relative_error
 
 import lambertloss as ll
-from lambertloss.logprobs import Options, _all_stats, prepare
+from lambertloss.head.logprobs import Options, _all_stats, prepare
 
 
 def compare(head, reduction, label_smoothing, z_loss, limit=2e-5, **method):

@@ -5,7 +5,7 @@ import torch
 from oracle import random_head, relative_error
 
 import lambertloss as ll
-from lambertloss import low_rank
+from lambertloss.head import low_rank
 
 
 @pytest.mark.parametrize("mode", ["exact", "sampled", "auto"])

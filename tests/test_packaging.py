@@ -45,7 +45,7 @@ import os, sys
 sys.modules.update(dict.fromkeys(["transformers", "pydantic", "scipy", "matplotlib", "tqdm", "psutil"]))
 os.environ.pop("TRITON_INTERPRET", None)
 from lambertloss.cli import main
-from lambertloss.tools import timing
+from lambertloss.tools.device_check import timing
 timing.CPU_SHAPE = (64, 64, 5000)
 sys.exit(main(["check"]))
 """

@@ -14,10 +14,10 @@ from manual import ROOT
 
 from lambertloss.cli import main
 from lambertloss.kernels.triton import configs
-from lambertloss.moves import MOVES
+from lambertloss.released.moves import MOVES
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.metrics import read_metrics
-from lambertloss.trainer.run_folder import FORMAT
+from lambertloss.trainer.output.metrics import read_metrics
+from lambertloss.trainer.output.run_folder import FORMAT
 
 
 @pytest.fixture(params=sorted((ROOT / "tests/releases").iterdir()), ids=lambda folder: folder.name)

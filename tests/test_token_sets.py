@@ -10,7 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import lambertloss as ll
-from lambertloss.kernels import chunked, gather_ops
+from lambertloss.kernels import gather_ops
+from lambertloss.kernels import torch_backend as chunked
 
 
 def random_sets(shape, size, vocab):

@@ -18,8 +18,8 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 from scipy import stats
 
-from lambertloss.trainer.metrics import Metrics, read_metrics
-from lambertloss.trainer.run_folder import saved_recipe
+from lambertloss.trainer.output.metrics import Metrics, read_metrics
+from lambertloss.trainer.output.run_folder import saved_recipe
 
 
 class Setting(NamedTuple):

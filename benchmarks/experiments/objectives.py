@@ -12,10 +12,10 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks.experiments._objective_plan import Results, stages
-from benchmarks.experiments._objective_report import draw, tables
-from benchmarks.experiments._objective_runs import Setting, run
-from lambertloss.trainer.metrics import Metrics, read_metrics
+from benchmarks.experiments.objective_plan import Results, stages
+from benchmarks.experiments.objective_report import draw, tables
+from benchmarks.experiments.objective_runs import Setting, run
+from lambertloss.trainer.output.metrics import Metrics, read_metrics
 
 
 def _setting_of(result: Metrics) -> Setting:

@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.output.metrics import read_metrics
 
 URL = "http://127.0.0.1:8000"
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "VLLM_HOST_IP": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}

@@ -10,8 +10,8 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file
 
-from lambertloss.trainer.metrics import read_metrics
-from lambertloss.trainer.run_folder import saved_recipe
+from lambertloss.trainer.output.metrics import read_metrics
+from lambertloss.trainer.output.run_folder import saved_recipe
 
 BANDS = {"100 commonest rows": slice(4, 104), "next 900": slice(104, 1004), "rarest 7,200": slice(1004, None)}
 

@@ -16,12 +16,12 @@ from ptxsim import Launch
 from ptxsim.project import lambertloss_device
 
 from lambertloss import kernels
-from lambertloss.kernels import chunks
-from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels import forward_pass as chunks
+from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
 from lambertloss.kernels.interface import Gradients, Head, Needs, Sample, Samples, row_slots
 from lambertloss.kernels.triton import common_rows, gathers
 from lambertloss.kernels.triton.sparse_backward import _hidden_gradient, _row_gradients
-from lambertloss.tools.comparisons import random_head
+from lambertloss.tools.device_check.comparisons import random_head
 
 NARROW, SOME_TOKENS, SOME_ROWS = 64, 128, 2048
 BOTH = Needs(hidden=True, weight=True, bias=False)

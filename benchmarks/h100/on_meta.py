@@ -13,7 +13,7 @@ from triton.runtime.jit import JITFunction
 
 from benchmarks.h100.executed import Shape, stage_of
 from lambertloss import kernels
-from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
 from lambertloss.kernels.interface import Head, Needs
 from lambertloss.kernels.triton import configs
 from lambertloss.tools.plan import _LiveBytes

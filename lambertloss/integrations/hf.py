@@ -12,12 +12,12 @@ import torch
 from torch import nn
 from transformers.loss.loss_utils import ForCausalLMLoss
 
-from lambertloss.integrations._attach import _Wrapper, attach
-from lambertloss.integrations._targets import OPTIONS, Settings
-from lambertloss.integrations.head_call import OWN_CALL, HeadCall, UnsupportedModelError
-from lambertloss.integrations.probe import Transform
-from lambertloss.integrations.trl_calls import take_over
-from lambertloss.logprobs import Options, _check_options
+from lambertloss.fusing.attach import _Wrapper, attach
+from lambertloss.fusing.head_call import OWN_CALL, HeadCall, UnsupportedModelError
+from lambertloss.fusing.probe import Transform
+from lambertloss.fusing.targets import OPTIONS, Settings
+from lambertloss.fusing.trl_calls import take_over
+from lambertloss.head.logprobs import Options, _check_options
 
 __all__ = ["OPTIONS", "UnsupportedModelError", "fuse_head"]
 
@@ -79,7 +79,7 @@ def fuse_head(model: Any, *, labels: bool = False, **options: Any) -> Any:
         if labels and take_over not in module._forward_pre_hooks.values():
             module.register_forward_pre_hook(take_over, with_kwargs=True)
     if labels or "transformers.trainer" in sys.modules:  # it is slow to import
-        from lambertloss.integrations._hf_trainer import wrap_trainer
+        from lambertloss.fusing.hf_trainer import wrap_trainer
 
         wrap_trainer()
     return model

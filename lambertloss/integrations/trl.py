@@ -14,9 +14,9 @@ from torch import Tensor
 from trl import GRPOConfig, GRPOTrainer, SFTTrainer
 
 from lambertloss.advantages import ESTIMATORS, regression_advantage
-from lambertloss.checks import check_choice, check_positive
+from lambertloss.arguments import check_choice, check_positive
+from lambertloss.fusing.trl_calls import _trls_settings
 from lambertloss.integrations.hf import fuse_head
-from lambertloss.integrations.trl_calls import _trls_settings
 from lambertloss.losses import regression_loss, sequence_log_ratio
 
 

@@ -15,8 +15,8 @@ from torch.distributed.tensor import DTensor, Partial
 from verl.trainer.ppo.core_algos import agg_loss, register_adv_est, register_policy_loss
 
 from lambertloss.advantages import ESTIMATORS, regression_advantage
-from lambertloss.checks import check_choice
-from lambertloss.logprobs import token_logprobs
+from lambertloss.arguments import check_choice
+from lambertloss.head.logprobs import token_logprobs
 from lambertloss.losses import regression_loss, sequence_log_ratio, sequence_sum
 
 

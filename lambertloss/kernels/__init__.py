@@ -12,7 +12,7 @@ import torch
 from lambertloss.kernels import native
 from lambertloss.kernels.interface import Backend
 
-_MODULES = {"triton": "triton", "native": "native", "torch": "chunked"}
+_MODULES = {"triton": "triton", "native": "native", "torch": "torch_backend"}
 BACKENDS = ("auto", *_MODULES)
 
 

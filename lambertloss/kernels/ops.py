@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lambertloss import kernels
 from lambertloss.kernels import auto_rule, load_backend, without_autocast
-from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
 from lambertloss.kernels.interface import Head, Needs, Sample, Samples, blank_stats
 
 # `auto` and the torch back end read the device's results and act on them, which a CUDA graph cannot replay.

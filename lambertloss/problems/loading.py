@@ -11,15 +11,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from lambertloss.errors import UserError
-from lambertloss.problems._fields import PRINTED_OBJECT, field, matching, plain, trimmed
-from lambertloss.problems._golds import Finder, ListRule, answer_cell, answers_of, is_empty, is_one_answer, written_out
-from lambertloss.problems._template import LITERAL_BRACES, Template
 from lambertloss.problems.cells import nested_value
 from lambertloss.problems.choices import _among_wrong_answers, _wrong_answer_columns, may_have_choices, with_choices
+from lambertloss.problems.fields import PRINTED_OBJECT, field, matching, plain, trimmed
+from lambertloss.problems.golds import Finder, ListRule, answer_cell, answers_of, is_empty, is_one_answer, written_out
 from lambertloss.problems.rows import Row, column_key, read_rows
+from lambertloss.problems.template import LITERAL_BRACES, Template
 from lambertloss.problems.text_files import is_utf8
-from lambertloss.rewards._functions import Needs, RowData
 from lambertloss.rewards.answers import has_several_boxes, stated_answer
+from lambertloss.rewards.functions import Needs, RowData
 
 log = logging.getLogger(__name__)
 

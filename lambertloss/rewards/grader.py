@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, Self
 
 from lambertloss.errors import UserError
-from lambertloss.rewards._functions import Moment, Needs, Sample, load_function
 from lambertloss.rewards.answers import final_answer
+from lambertloss.rewards.functions import Moment, Needs, Sample, load_function
 
 log = logging.getLogger(__name__)
 WORKER_MEMORY = 2 << 30
@@ -26,7 +26,7 @@ _START_WORKER = """
 import sys, types
 sys.modules["lambertloss"] = types.ModuleType("lambertloss")
 sys.modules["lambertloss"].__path__ = sys.argv[1:2]
-from lambertloss.rewards.math_worker import serve
+from lambertloss.rewards.maths.worker import serve
 serve(float(sys.argv[2]), int(sys.argv[3]))
 """
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")

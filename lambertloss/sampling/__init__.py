@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from lambertloss.sampling.interface import Completion, Request, SampledPolicy, Sampler, SamplerError, refuse_missing
-from lambertloss.sampling.server_sampler import ServerSampler
+from lambertloss.sampling.servers.sampler import ServerSampler
 from lambertloss.sampling.transformers_sampler import TransformersSampler
 from lambertloss.sampling.vllm_sampler import VllmSampler
 

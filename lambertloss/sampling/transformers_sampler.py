@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lambertloss.errors import UserError
-from lambertloss.sampling._decoding import DECODING_SDPA, few_row_kernels, fewest_moves, spread_cache
-from lambertloss.sampling._endings import Endings
+from lambertloss.sampling.decoding import DECODING_SDPA, few_row_kernels, fewest_moves, spread_cache
+from lambertloss.sampling.endings import Endings
 from lambertloss.sampling.interface import Completion, Request, SampledPolicy, refuse_missing
 
 _BLOCK = 256

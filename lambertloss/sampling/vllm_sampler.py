@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lambertloss.errors import UserError
 from lambertloss.sampling import vllm_setup
-from lambertloss.sampling._endings import Endings
+from lambertloss.sampling.endings import Endings
 from lambertloss.sampling.interface import Completion, Ranks, Request, SampledPolicy, refuse_missing
 from lambertloss.sampling.weight_files import write_weights
 

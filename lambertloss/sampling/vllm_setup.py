@@ -4,7 +4,7 @@ import importlib.metadata
 from typing import Any
 
 from lambertloss.integrations import require_version
-from lambertloss.sampling._endings import model_positions
+from lambertloss.sampling.endings import model_positions
 from lambertloss.sampling.interface import SamplingSettings
 
 LORA_RANKS = (1, 8, 16, 32, 64, 128, 256, 320, 512)

@@ -17,11 +17,17 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.kernels.interface import row_slots
 from lambertloss.sampling.vllm_setup import longest_sequence
-from lambertloss.trainer._model_files import resolve
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.lora import add_adapters
-from lambertloss.trainer.packing import PACKED_SDPA, Pair, pack, split_by_budget
-from lambertloss.trainer.policy import compute_dtype, decoder_layers, load_pretrained, needs_fsdp, prepare_for_training
+from lambertloss.trainer.model.lora import add_adapters
+from lambertloss.trainer.model.model_files import resolve
+from lambertloss.trainer.model.packing import PACKED_SDPA, Pair, pack, split_by_budget
+from lambertloss.trainer.model.policy import (
+    compute_dtype,
+    decoder_layers,
+    load_pretrained,
+    needs_fsdp,
+    prepare_for_training,
+)
 
 GIB = 2**30
 RESERVE = 4 * GIB  # the CUDA context, NCCL, a sleeping vLLM, and fragmentation

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lambertloss.errors import UserError
-from lambertloss.trainer.metrics import Metrics, read_metrics
-from lambertloss.trainer.run_folder import saved_recipe
+from lambertloss.trainer.output.metrics import Metrics, read_metrics
+from lambertloss.trainer.output.run_folder import saved_recipe
 
 FORMATS = ("png", "pdf", "svg", "svgz", "jpg", "jpeg", "webp", "tif", "tiff", "eps", "ps")
 _PANEL_KEYS = ("lag", "beta")

@@ -10,9 +10,9 @@ from transformers import AutoConfig
 
 from lambertloss.errors import UserError
 from lambertloss.sampling import vllm_setup
-from lambertloss.trainer._model_files import resolve
 from lambertloss.trainer.config import Recipe, flag
-from lambertloss.trainer.policy import compute_dtype, load_pretrained
+from lambertloss.trainer.model.model_files import resolve
+from lambertloss.trainer.model.policy import compute_dtype, load_pretrained
 
 log = logging.getLogger(__name__)
 LOOPBACK = ("127.0.0.1", "localhost", "::1")

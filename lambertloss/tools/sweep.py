@@ -9,10 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from lambertloss.errors import UserError
 from lambertloss.tools.toy import MOST_CLEAN_STEPS, Task, prepare_task
-from lambertloss.trainer import run_folder
 from lambertloss.trainer.config import Objective, Recipe, _overridden, make_recipe, read_toml
 from lambertloss.trainer.loop import train
-from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.output import run_folder
+from lambertloss.trainer.output.metrics import read_metrics
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)

@@ -22,7 +22,7 @@ from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 from lambertloss.errors import UserError
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.tools import expressions
-from lambertloss.trainer.run_folder import FORMAT, read_versioned, remove
+from lambertloss.trainer.output.run_folder import FORMAT, read_versioned, remove
 
 log = logging.getLogger(__name__)
 WORDS = ["<stop>", "+", "=", "?"]

@@ -16,9 +16,16 @@ from transformers import GenerationConfig
 
 from lambertloss.errors import UserError
 from lambertloss.sampling.weight_files import write_weights
-from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.model.policy import Policy
+from lambertloss.trainer.output.run_folder import (
+    _EXPORT_NOTE,
+    FORMAT,
+    flush_to_disk,
+    read_versioned,
+    remove,
+    write_atomically,
+)
 from lambertloss.trainer.rollouts import Group
-from lambertloss.trainer.run_folder import _EXPORT_NOTE, FORMAT, flush_to_disk, read_versioned, remove, write_atomically
 
 warnings.filterwarnings("ignore", "torch.distributed is disabled, unavailable or uninitialized")
 

@@ -11,9 +11,9 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from lambertloss.errors import UserError
-from lambertloss.logprobs import DEFAULT_EPS, SMALLEST_EPS
-from lambertloss.problems._golds import ListRule
+from lambertloss.head.logprobs import DEFAULT_EPS, SMALLEST_EPS
 from lambertloss.problems.escapes import lost_backslash
+from lambertloss.problems.golds import ListRule
 from lambertloss.problems.prompts import INSTRUCTION
 from lambertloss.problems.text_files import read_text
 

@@ -8,8 +8,8 @@ from lambertloss.errors import UserError
 from lambertloss.problems.loading import Problem, load_problems
 from lambertloss.problems.prompts import Prompt, make_prompts
 from lambertloss.rewards.answers import last_box
-from lambertloss.trainer._task import read_problems
 from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.task import read_problems
 
 
 def training_problems(recipe: Recipe, **options: Any) -> list[Problem]:

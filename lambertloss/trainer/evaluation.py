@@ -10,12 +10,12 @@ from lambertloss.errors import UserError
 from lambertloss.problems.loading import Problem
 from lambertloss.problems.prompts import Prompt
 from lambertloss.rewards.grader import Grader, _parts_of
-from lambertloss.trainer._task import read_problems
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.metrics import Metrics, _mean_parts
-from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.model.policy import Policy
+from lambertloss.trainer.output.metrics import Metrics, _mean_parts
 from lambertloss.trainer.rollouts import Actor
 from lambertloss.trainer.schedule import derive_seed
+from lambertloss.trainer.task import read_problems
 
 Z_95 = 1.96
 _Records = list[dict[str, Any]]

@@ -18,9 +18,6 @@ from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
 from lambertloss.memory import peak_memory, reset_peak_memory
 from lambertloss.rewards.grader import Grader
 from lambertloss.sampling import SamplerError
-from lambertloss.trainer import run_folder
-from lambertloss.trainer._saved_rollouts import chosen_rollouts
-from lambertloss.trainer._task import check_task, read_problems
 from lambertloss.trainer.checkpoints import (
     Progress,
     complete_checkpoints,
@@ -31,11 +28,14 @@ from lambertloss.trainer.checkpoints import (
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.data_digest import _is_earlier_reading, digest_of
 from lambertloss.trainer.evaluation import as_metrics, benchmark_prompts, evaluate, load_benchmarks
-from lambertloss.trainer.metrics import PHASES, Metrics, MetricsLog, read_metrics
+from lambertloss.trainer.model.policy import Policy
+from lambertloss.trainer.output import run_folder
+from lambertloss.trainer.output.metrics import PHASES, Metrics, MetricsLog, read_metrics
 from lambertloss.trainer.overlap import make_actor
-from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.saved_rollouts import chosen_rollouts
 from lambertloss.trainer.schedule import derive_seed, last_batch_due, rate_factor
 from lambertloss.trainer.step import _increase, _moments_in_host_memory, make_optimizer, passes_since, train_step
+from lambertloss.trainer.task import check_task, read_problems
 from lambertloss.trainer.world import World
 
 log = logging.getLogger(__name__)

@@ -13,9 +13,9 @@ from lambertloss.problems.prompts import Prompt
 from lambertloss.rewards.grader import Grader
 from lambertloss.sampling import Completion, Request, SamplerError, ServerSampler
 from lambertloss.sampling.background import Worker
-from lambertloss.sampling.server_client import Version
-from lambertloss.trainer.metrics import Metrics
-from lambertloss.trainer.policy import Policy
+from lambertloss.sampling.servers.client import Version
+from lambertloss.trainer.model.policy import Policy
+from lambertloss.trainer.output.metrics import Metrics
 from lambertloss.trainer.rollouts import Actor, Attempt, Group
 
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from lambertloss.errors import UserError
 from lambertloss.problems.prompts import Prompt, completion_text
-from lambertloss.rewards._functions import Moment
+from lambertloss.rewards.functions import Moment
 from lambertloss.rewards.grader import Grade, Grader, _parts_of
 from lambertloss.sampling import Completion, Request, SamplerError, make_sampler
-from lambertloss.sampling._endings import Endings
-from lambertloss.trainer.metrics import Metrics, Stopwatch
-from lambertloss.trainer.packing import Pair
-from lambertloss.trainer.policy import Policy
+from lambertloss.sampling.endings import Endings
+from lambertloss.trainer.model.packing import Pair
+from lambertloss.trainer.model.policy import Policy
+from lambertloss.trainer.output.metrics import Metrics, Stopwatch
 from lambertloss.trainer.schedule import derive_seed, row_at
 
 Place = tuple[int, int]  # a step, and a slot of its batch

@@ -13,10 +13,10 @@ from torch.distributed.tensor import DTensor
 
 from lambertloss.kernels.auto_rule import gradient_counts, logits_counts
 from lambertloss.losses import sequence_sum
-from lambertloss.trainer.metrics import Metrics, Stopwatch, _mean_parts
+from lambertloss.trainer.model.packing import Pair
+from lambertloss.trainer.model.policy import Policy
 from lambertloss.trainer.objectives import group_advantages, implied_regime, sequence_losses
-from lambertloss.trainer.packing import Pair
-from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.output.metrics import Metrics, Stopwatch, _mean_parts
 from lambertloss.trainer.rollouts import Group, _is_fresh
 from lambertloss.trainer.world import World
 

@@ -18,8 +18,8 @@ from transformers import AutoModelForCausalLM
 
 from lambertloss.cli import main
 from lambertloss.sampling import Request, weight_files
-from lambertloss.sampling.server_client import ServerFault
-from lambertloss.trainer.metrics import read_metrics
+from lambertloss.sampling.servers.client import ServerFault
+from lambertloss.trainer.output.metrics import read_metrics
 
 ENVIRONMENT = os.environ | {
     "VLLM_HOST_IP": "127.0.0.1",
@@ -152,7 +152,7 @@ def check_sync(folder):
     from lambertloss.rewards.grader import Grader
     from lambertloss.trainer.config import load_recipe
     from lambertloss.trainer.loop import Trainer
-    from lambertloss.trainer.packing import Pair
+    from lambertloss.trainer.model.packing import Pair
     from lambertloss.trainer.world import World
 
     recipe = load_recipe(folder / "recipe.toml", {"model": str(folder / "model"), "max_prompt_tokens": 300})

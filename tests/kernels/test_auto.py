@@ -5,7 +5,8 @@ from torch.utils.checkpoint import checkpoint
 from waits import counted_waits
 
 import lambertloss as ll
-from lambertloss import kernels, logprobs
+from lambertloss import kernels
+from lambertloss.head import logprobs
 from lambertloss.kernels import auto_rule
 
 

@@ -5,7 +5,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import lambertloss as ll
 from lambertloss.kernels import ops, sequence_ops
-from lambertloss.kernels.chunks import Method
+from lambertloss.kernels.forward_pass import Method
 from lambertloss.kernels.interface import Head, Needs
 
 

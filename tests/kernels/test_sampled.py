@@ -5,7 +5,8 @@ from oracle import check_against_float64, differentiate, random_head, relative_e
 import lambertloss as ll
 from benchmarks.adam import adam_steps, compare_by_thirds
 from lambertloss import kernels
-from lambertloss.kernels import chunked, chunks
+from lambertloss.kernels import forward_pass as chunks
+from lambertloss.kernels import torch_backend as chunked
 from lambertloss.kernels.interface import LOG_UNIT, ROW_ENTRIES, Head, Needs, Sample, Samples
 
 # Triton's interpreter is slow to sample many tokens.

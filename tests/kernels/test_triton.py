@@ -16,7 +16,7 @@ from waits import counted_waits
 import lambertloss as ll
 from lambertloss.kernels import choose_backend, gather_ops
 from lambertloss.kernels import triton as triton_backend
-from lambertloss.kernels.chunks import Method, blank_samples
+from lambertloss.kernels.forward_pass import Method, blank_samples
 from lambertloss.kernels.interface import Head, Needs, blank_stats
 from lambertloss.kernels.triton import configs, gathers, projection, rough
 

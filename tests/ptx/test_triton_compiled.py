@@ -8,7 +8,7 @@ from token_set_oracle import compare, within_support
 
 import lambertloss as ll
 from lambertloss.kernels.triton import configs, projection
-from lambertloss.tools import comparisons
+from lambertloss.tools.device_check import comparisons
 
 CPU = torch.device("cpu")
 

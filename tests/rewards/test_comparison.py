@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lambertloss.rewards.answers import final_answer, stated_answer
-from lambertloss.rewards.comparison import is_right
+from lambertloss.rewards.maths.comparison import is_right
 
 WRONG = r"""
 4t ~ 4 ;; 4 ~ 4t ;; 3c ~ 3d ;; 2\pi r h ~ 2\pi r ;; \frac{1}{m} t ~ \frac{1}{m} ;; 2mg ~ 2 ;; 5 ~ 5 m ;; 2 ~ 2\Omega

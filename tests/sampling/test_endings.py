@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from transformers import AutoConfig, AutoTokenizer
 
 from lambertloss.sampling import Completion
-from lambertloss.sampling._endings import Endings
+from lambertloss.sampling.endings import Endings
 from lambertloss.trainer.config import Recipe
 
 PIECES = st.sampled_from(["a", "b", "the", " end", ".", "\n", " ", "</answer>", "\u00e9", "\u732b"])

@@ -16,7 +16,8 @@ from tiny_models import own_logprobs
 from trainers import ALONE, make_trainer
 
 from lambertloss.errors import UserError
-from lambertloss.sampling import _server_pool, server_sampler
+from lambertloss.sampling.servers import pool as _server_pool
+from lambertloss.sampling.servers import sampler as server_sampler
 from lambertloss.trainer import loop
 from lambertloss.trainer.config import Recipe
 

@@ -6,7 +6,7 @@ from tiny_models import tiny
 from trainers import make_trainer
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lambertloss.sampling import _decoding
+from lambertloss.sampling import decoding as _decoding
 from lambertloss.sampling.transformers_sampler import _draw
 
 

@@ -19,7 +19,7 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from lambertloss import kernels
 from lambertloss.kernels import triton as backend
-from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
 from lambertloss.kernels.interface import Head, Needs, Terms
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.regression import regression

@@ -3,7 +3,7 @@
 import torch
 
 import lambertloss as ll
-from lambertloss.kernels.chunks import ForwardPass, Method, blank_samples
+from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
 
 # Relative L2 error of a gradient: a few roundings to its dtype.
 GRADIENT_TOLERANCE = {torch.float32: 2e-5, torch.float16: 1e-3, torch.bfloat16: 8e-3}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from safetensors.torch import load_file
 
-from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.output.metrics import read_metrics
 
 
 def steps_of(folder):

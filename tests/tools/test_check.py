@@ -6,7 +6,7 @@ import torch
 from lambertloss import kernels
 from lambertloss.cli import main
 from lambertloss.kernels.triton import configs
-from lambertloss.tools import comparisons, timing
+from lambertloss.tools.device_check import comparisons, timing
 
 CPU = torch.device("cpu")
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="breaks and tunes the CPU's kernels")

@@ -10,7 +10,7 @@ from lambertloss.cli import main
 from lambertloss.errors import UserError
 from lambertloss.tools import expressions
 from lambertloss.tools.toy import WORDS, prepare_task
-from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.output.metrics import read_metrics
 
 PUZZLES = expressions.puzzles()
 

@@ -14,7 +14,7 @@ from tiny_models import tiny
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from lambertloss.cli import main
-from lambertloss.trainer.metrics import read_metrics
+from lambertloss.trainer.output.metrics import read_metrics
 
 IDS = torch.tensor([[4, 5, 6, 2]])
 

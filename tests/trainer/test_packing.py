@@ -16,11 +16,11 @@ from trainers import ALONE, make_trainer
 from transformers import AutoTokenizer
 
 from lambertloss.trainer import loop
-from lambertloss.trainer._attention import PACKED_VARLEN
-from lambertloss.trainer._balance import balance
 from lambertloss.trainer.config import Recipe
-from lambertloss.trainer.packing import Pair, pack, split_by_budget
-from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.model.attention import PACKED_VARLEN
+from lambertloss.trainer.model.balance import balance
+from lambertloss.trainer.model.packing import Pair, pack, split_by_budget
+from lambertloss.trainer.model.policy import Policy
 
 TOKENS = st.lists(st.integers(0, 50), min_size=1, max_size=7)
 GROUPS = st.lists(st.tuples(TOKENS, st.lists(TOKENS, min_size=1, max_size=4)), min_size=1, max_size=3)

@@ -15,11 +15,11 @@ from lambertloss.cli import main
 from lambertloss.errors import UserError
 from lambertloss.rewards.grader import Grader
 from lambertloss.trainer import evaluation
-from lambertloss.trainer import policy as policy_module
 from lambertloss.trainer.config import Objective, Recipe
 from lambertloss.trainer.loop import Trainer, train
-from lambertloss.trainer.packing import Pair
-from lambertloss.trainer.policy import Policy
+from lambertloss.trainer.model import policy as policy_module
+from lambertloss.trainer.model.packing import Pair
+from lambertloss.trainer.model.policy import Policy
 from lambertloss.trainer.step import accumulate_gradients
 from lambertloss.trainer.world import World
 

@@ -12,9 +12,9 @@ from lambertloss.kernels.interface import Head, RowDraw, Sample, Screen, TokenDr
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.gathers import dot_lists
 from lambertloss.kernels.triton.projection import SPAN, TOP, new_parts, project_tokens, tile_rows
-from lambertloss.kernels.triton.row_sampler import row_sampler_kernel
+from lambertloss.kernels.triton.row_picker import row_sampler_kernel
 from lambertloss.kernels.triton.tiles import INTERPRETED, is_ready, logs_as_words, on_device, tidied
-from lambertloss.kernels.triton.token_sampler import correction_kernel, token_sampler_kernel
+from lambertloss.kernels.triton.token_picker import correction_kernel, token_sampler_kernel
 
 
 def chunk_size(head: Head) -> int:

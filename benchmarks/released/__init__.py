@@ -1,0 +1,1 @@
+"""Scripts that the manual no longer cites, and that a release offered."""

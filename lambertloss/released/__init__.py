@@ -1,0 +1,1 @@
+"""What exists only so that the programs and files of earlier releases go on working."""

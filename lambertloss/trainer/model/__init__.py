@@ -1,0 +1,1 @@
+"""The model that is trained: loading, sharding, adapters, attention and packing."""
