@@ -20,8 +20,9 @@ include(CheckCXXSourceCompiles)
 # inline function for the portable code.
 function(add_kernels name matmul)
   add_library(${name} MODULE
-    csrc/api.cpp csrc/pack.cpp csrc/rough.cpp csrc/matmul_${matmul}.cpp csrc/forward.cpp csrc/token_sampler.cpp
-    csrc/row_sampler.cpp csrc/gathers.cpp csrc/dense_backward.cpp csrc/sparse_backward.cpp)
+    csrc/api.cpp csrc/pack.cpp csrc/rough.cpp csrc/matmul_${matmul}.cpp csrc/forward.cpp csrc/frozen_forward.cpp
+    csrc/token_picker.cpp csrc/row_picker.cpp csrc/gathers.cpp csrc/dense_backward.cpp csrc/sparse_backward.cpp
+    csrc/divergence.cpp csrc/product.cpp)
   set_target_properties(${name} PROPERTIES
     PREFIX "liblambertloss_" SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON
     UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)  # the headers take as long to compile as the sources

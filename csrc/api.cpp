@@ -4,6 +4,7 @@
 #include <string>
 
 #include "chunk.h"
+#include "divergence.h"
 #include "gathers.h"
 #include "rough.h"
 
@@ -41,13 +42,17 @@ const char* guarded(Body body) {
 
 }  // namespace
 
-const char* lambertloss_forward(const Head* head, float* stats) {
-  return guarded([&] { forward(*head, stats); });
+const char* lambertloss_forward(const Head* head, const Held* held, float* stats) {
+  return guarded([&] { forward(*head, *held, stats); });
 }
 
-const char* lambertloss_dense_backward(const Head* head, const float* stats, const float* grad_stats,
+const char* lambertloss_frozen_forward(const Head* head, float* stats, float* rest_gradient) {
+  return guarded([&] { frozen_forward(*head, stats, rest_gradient); });
+}
+
+const char* lambertloss_dense_backward(const Head* head, const Held* held, const float* stats, const float* grad_stats,
                                        const Gradients* grads) {
-  return guarded([&] { dense_backward(*head, stats, grad_stats, *grads); });
+  return guarded([&] { dense_backward(*head, *held, stats, grad_stats, *grads); });
 }
 
 const char* lambertloss_sparse_backward(const Head* head, const float* stats, const float* grad_stats,
@@ -87,6 +92,28 @@ const char* lambertloss_dot_rows(const Matrix* hidden, const Matrix* weight, con
 
 const char* lambertloss_sum_rows(const Matrix* out, const Matrix* source, const Terms* terms, int64_t threads) {
   return guarded([&] { sum_rows(*out, *source, *terms, threads); });
+}
+
+const char* lambertloss_write_logits(const Chunk* chunk, const FullLogits* out) {
+  return guarded([&] { write_logits(*chunk, *out); });
+}
+
+const char* lambertloss_compare(const Comparison* both, const FullLogits* weights, const Chunk* mixture, float* parts) {
+  return guarded([&] { compare(*both, *weights, *mixture, parts); });
+}
+
+const char* lambertloss_write_gradient(const Comparison* both, const Head* student, const float* means,
+                                       const float* upstream, const Matrix* out) {
+  return guarded([&] { write_gradient(*both, *student, means, upstream, *out); });
+}
+
+const char* lambertloss_weigh(const Comparison* both, const Head* student, const float* means, const Sample* sample,
+                              const int32_t* begins, int64_t first) {
+  return guarded([&] { weigh(*both, *student, means, *sample, begins, first); });
+}
+
+const char* lambertloss_add_product(const Matrix* sums, const Matrix* left, const Matrix* right, int64_t threads) {
+  return guarded([&] { add_product(*sums, *left, *right, threads); });
 }
 
 int lambertloss_instruction_sets() {

@@ -1,4 +1,4 @@
-// How a chunk's logits are held between the projection and the samplers.
+// How logits are held between the projection and the pickers, or the backward pass.
 #pragma once
 
 #include "head.h"
@@ -10,18 +10,20 @@ void sample_rows(const Chunk&, const RowDraw&, const Sample&);
 
 // A logit is held as a 16-bit level: its gap below the largest of its tile, in 1/1024 of a bit, counted from 56 bits
 // down. That leaves room above for corrected logits. Level 0 has no mass.
-constexpr float LEVELS_PER_NAT = 1024 / 0.69314718f, TOP_LEVEL = 56 * 1024;
+constexpr float LEVELS_PER_NAT = 1024 / 0.69314718f, TOP_LEVEL = 56 * 1024, HIGHEST_LEVEL = 65535;
 
 // The level is in the low bits. Less ROUNDER, this is the level as a float, or NaN.
 inline Vec level_bits(Vec gap) { return at_least(gap * LEVELS_PER_NAT + (TOP_LEVEL + ROUNDER), splat(ROUNDER)); }
 inline float gap_of(float level) { return (level - TOP_LEVEL) * (1 / LEVELS_PER_NAT); }
+inline Vec gap_of(Vec levels) { return (levels - TOP_LEVEL) * (1 / LEVELS_PER_NAT); }
 
-// A level's bits, read as an exponent and a mantissa, are its exponential to within 4%, in units of LEVEL_MASS. That
-// serves for any chance, and for rough logits, whose own error is larger.
+// A level's bits, read as a float's exponent and mantissa, are its exponential to within 4%. That serves for any chance,
+// and for rough logits, whose own error is larger. TOP_LEVEL reads as 2^(56 - 127), so LEVEL_SCALE makes that mass 1.
 inline Vec mass_of(Bits levels) { return bits_as<Vec>(levels << 13); }
 inline float mass_of(uint16_t level) { return bits_as<float>(uint32_t(level) << 13); }
-constexpr float LEVEL_MASS = 0x1p71f / 1.0407f;  // right on average
-constexpr float SAFE_MASS = 0x1p71f / 1.0615f;   // never too large
+constexpr float LEVEL_SCALE = 0x1p71f;
+constexpr float LEVEL_MASS = LEVEL_SCALE / 1.0407f;  // right on average
+constexpr float SAFE_MASS = LEVEL_SCALE / 1.0615f;   // never too large
 
 inline Vec masses_at(const uint16_t* levels) {
   return bits_as<Vec>(bits_as<Bits>(widen(reinterpret_cast<const BFloat16*>(levels))) >> 3);
@@ -42,6 +44,35 @@ inline float* tile_stat(const Chunk& chunk, TileStat stat, int64_t tile) {
 // A token's level for the tile's first row. The layout is [tile][LANES tokens][row][token].
 inline uint16_t* levels_of(const Chunk& chunk, int64_t tile, int64_t token) {
   return chunk.levels + (tile * chunk.stride + token / LANES * LANES) * TILE_ROWS + token % LANES;
+}
+
+inline Vec levels_at(const uint16_t* levels) {
+  return __builtin_convertvector(IntVec(bits_as<Bits>(widen(reinterpret_cast<const BFloat16*>(levels))) >> 16), Vec);
+}
+
+// Held logits that begin at some tile of the head, and at some of the tokens that count. The layout is as above.
+struct Window {
+  Held held;
+  int64_t first_tile = 0, first_token = 0;
+  FullLogits in_full = {};  // for all of them, as they are
+
+  struct Place {
+    uint16_t* levels;
+    float *gaps, *tops;
+  };
+
+  // For a vector of tokens. All null where they are not held.
+  Place at(int64_t tile, int64_t token) const {
+    if (token - first_token >= held.tokens) return {};
+    const int64_t cell = (tile - first_tile) * held.tokens + token - first_token;
+    return {held.levels ? held.levels + cell * TILE_ROWS : nullptr, held.gaps ? held.gaps + cell * TILE_ROWS : nullptr,
+            held.tops + cell};
+  }
+};
+
+inline void prefer_huge_pages(const Held& held, int64_t tiles, const Team& team) {
+  if (held.levels) prefer_huge_pages(held.levels, tiles * held.tokens * TILE_ROWS * sizeof *held.levels, team);
+  if (held.gaps) prefer_huge_pages(held.gaps, tiles * held.tokens * TILE_ROWS * sizeof *held.gaps, team);
 }
 
 // Within 1e-4, for one positive value or a vector of them.

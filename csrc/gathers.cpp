@@ -69,7 +69,7 @@ void dot_rows(const Matrix& hidden, const Matrix& weight, const int32_t* picks, 
 void sum_rows(const Matrix& out, const Matrix& source, const Terms& terms, int64_t threads) {
   constexpr int64_t ROWS_PER_TASK = 16;
   Team team(threads_for(double(out.rows + terms.ends[out.rows - 1]) * out.cols, threads));
-  prefer_huge_pages(out);
+  prefer_huge_pages(out, team);
   team.run(ceil_div(out.rows, ROWS_PER_TASK), [&](int64_t task, int) {
     std::vector<Term> list;
     std::vector<float> sums(out.cols);

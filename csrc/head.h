@@ -5,8 +5,10 @@
 
 #include "matmul.h"
 
-void forward(const Head&, float* stats);
-void dense_backward(const Head&, const float* stats, const float* grad_stats, const Gradients&);
+void forward(const Head&, const Held&, float* stats);
+void write_logits(const Chunk&, const FullLogits&);
+void frozen_forward(const Head&, float* stats, float* rest_gradient);
+void dense_backward(const Head&, const Held&, const float* stats, const float* grad_stats, const Gradients&);
 void sparse_backward(const Head&, const float* stats, const float* grad_stats, const Sample& by_token,
                      const Sample& by_row, const Gradients&);
 

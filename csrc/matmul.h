@@ -32,6 +32,11 @@ constexpr int PER_WORD = 1;
 #endif
 constexpr int BLOCK_DEPTH = BLOCK_WORDS * PER_WORD;
 
+// What packing makes of a value.
+inline Vec as_packed(Vec values) {
+  return PER_WORD == 1 ? values : bits_as<Vec>(__builtin_convertvector(to_bfloat16(values), Bits) << 16);
+}
+
 // With 8-bit operands a word is four of them. Outside AMX the left ones must be unsigned, so they are stored plus an
 // offset, and the sum over each run of words starts from what takes that off again.
 constexpr int RUN_WORDS = 64;
@@ -106,6 +111,8 @@ inline std::pair<const float*, const float*> next_blocks(const Packed& left, con
 void accumulate(const Packed& left, const Packed& right, const Tile& tile);
 // The same for 8-bit operands, as rough.cpp packs them. The tile then holds 32-bit integers.
 void accumulate_bytes(const Packed& left, const Packed& right, const Tile& tile);
+
+void add_product(const Matrix& sums, const Matrix& left, const Matrix& right, int64_t threads);  // as in api.h
 
 class Multiplier {
  public:

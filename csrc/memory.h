@@ -2,13 +2,14 @@
 #pragma once
 
 #include <algorithm>
+#include <chrono>
 #include <cmath>
 #include <cstdlib>
 #include <memory>
 #include <new>
 
 #include "api.h"
-#include "vec.h"
+#include "team.h"
 
 #if defined(__linux__)
 #include <sys/mman.h>
@@ -16,12 +17,28 @@
 
 constexpr size_t HUGE_PAGE = 2 << 20;
 
-// Huge pages make the first touch of fresh memory several times cheaper, and spare the TLB.
-inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+// Huge pages make the first touch of fresh memory several times cheaper, and spare the TLB. But a virtual machine may
+// have handed its free ones back to its host, and then each takes several times as long as its small pages would. So
+// they are touched here, and only for as long as they come quickly.
+inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes,
+                              [[maybe_unused]] const Team& team = Team(1)) {
 #if defined(__linux__)
-  uintptr_t begin = round_up(uintptr_t(data), HUGE_PAGE);
-  uintptr_t end = (uintptr_t(data) + bytes) / HUGE_PAGE * HUGE_PAGE;
-  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+  using Clock = std::chrono::steady_clock;
+  constexpr auto SLOW = std::chrono::microseconds(1000);
+  constexpr int MOST_SLOW_PAGES = 2;  // one may only have been interrupted
+  const uintptr_t begin = round_up(uintptr_t(data), HUGE_PAGE), end = (uintptr_t(data) + bytes) / HUGE_PAGE * HUGE_PAGE;
+  if (begin >= end) return;
+  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+  std::atomic<int> slow_pages{0};
+  std::atomic<uintptr_t> next{begin};
+  team.run(team.size(), [&](int64_t, int) {
+    for (uintptr_t page; slow_pages <= MOST_SLOW_PAGES && (page = next.fetch_add(HUGE_PAGE)) < end;) {
+      const Clock::time_point start = Clock::now();
+      __atomic_fetch_or(reinterpret_cast<volatile char*>(page), 0, __ATOMIC_RELAXED);
+      slow_pages += Clock::now() - start > SLOW;
+    }
+  });
+  if (next < end) madvise(reinterpret_cast<void*>(next.load()), end - next, MADV_NOHUGEPAGE);
 #endif
 }
 
@@ -99,8 +116,12 @@ inline Vec widen(const BFloat16* from) {
 
 // BFloat16's rounding, a vector at a time.
 inline Halves to_bfloat16(Vec values) {
+#if defined(__AVX512BF16__)
+  return bits_as<Halves>(_mm512_cvtneps_pbh(values));
+#else
   const Bits wide = bits_as<Bits>(values), rounded = (wide + 0x7fff + ((wide >> 16) & 1)) >> 16;
   return __builtin_convertvector(values != values ? Bits{} + 0x7fc0 : rounded, Halves);
+#endif
 }
 
 // Calls body with the matrix's data as a pointer to its own element type.
@@ -130,6 +151,13 @@ inline void write_row(const Matrix& matrix, int64_t row, int64_t col, int64_t co
   });
 }
 
+inline void add_to_row(const Matrix& matrix, int64_t row, int64_t col, int64_t count, const float* values) {
+  with_elements(matrix, [&](auto* data) {
+    auto* __restrict to = data + row * matrix.row_stride + col;
+    for (int64_t i = 0; i < count; ++i) to[i] = float(to[i]) + values[i];
+  });
+}
+
 // Ahead of write_row.
 inline void prefetch_row(const Matrix& matrix, int64_t row, int64_t col, int64_t count) {
   with_elements(matrix, [&](auto* data) {
@@ -137,8 +165,8 @@ inline void prefetch_row(const Matrix& matrix, int64_t row, int64_t col, int64_t
   });
 }
 
-inline void prefer_huge_pages(const Matrix& matrix) {
-  if (matrix.data) prefer_huge_pages(matrix.data, matrix.rows * matrix.cols * (matrix.dtype == FLOAT32 ? 4 : 2));
+inline void prefer_huge_pages(const Matrix& matrix, const Team& team) {
+  if (matrix.data) prefer_huge_pages(matrix.data, matrix.rows * matrix.cols * (matrix.dtype == FLOAT32 ? 4 : 2), team);
 }
 
 // Some rows of a matrix: a range, or a list.

@@ -67,6 +67,21 @@ int32_t run_start(const uint8_t* bytes, int count) {
 #endif
 }
 
+// What rounding to its step does to one row, which is still in cache.
+template <class T>
+void measure_rounding(const Matrix& matrix, const T* data, const Rough& rough, const float* factor, int64_t row) {
+  const float step = rough.steps[row], per_step = 1 / step;
+  Vec squares = {}, shrinkage = {};
+  each_vector(matrix, data, rough.mean, 0, matrix.cols, [&](int64_t col, Vec centred) {
+    const Vec size = bits_as<Vec>(bits_as<Bits>(centred * load(factor + col)) & 0x7fffffff) * per_step;
+    const Vec lost = size - ((size + ROUNDER) - ROUNDER);
+    squares += lost * lost;
+    shrinkage += lost;
+  });
+  rough.errors[row] = step * std::sqrt(sum_of(squares) / matrix.cols);
+  rough.drifts[row] = step * std::abs(sum_of(shrinkage)) / std::sqrt(float(matrix.cols));
+}
+
 }  // namespace
 
 void measure(const Matrix& matrix, const Rough& rough, const float* other_mean, Side side, int64_t threads) {
@@ -96,6 +111,7 @@ void measure(const Matrix& matrix, const Rough& rough, const float* other_mean, 
         rough.steps[row] = std::max(step, std::sqrt(largest) / largest_byte);
         rough.norms[row] = std::sqrt(sum_of(all_squares));
         rough.shifts[row] = sum_of(products);
+        measure_rounding(matrix, data + row * matrix.row_stride, rough, factor.data(), row);
       }
     });
   });

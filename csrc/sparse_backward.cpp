@@ -9,13 +9,17 @@ namespace {
 // The gradient by the product behind one logit. Tokens are numbered as rows of the hidden states.
 class Entries {
  public:
-  Entries(const Head& head, const float* stats, const float* grad_stats)
-      : head_(head), n_(head.hidden.rows), stats_(stats), grad_stats_(grad_stats) {}
+  Entries(const Head& head, const float* stats, const float* grad_stats, bool has_factors)
+      : head_(head), n_(head.hidden.rows), has_factors_(has_factors), stats_(stats), grad_stats_(grad_stats) {}
 
   float target(int64_t token) const { return grad_stats_[token] * slope(token, stats_[token]); }
 
   // d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy), where the entry's mass stands in for q.
   float other(int64_t token, Logs logs) const {
+    if (has_factors_) {
+      auto factor = [](int16_t bits) { return bits_as<float>(uint32_t(uint16_t(bits)) << 16); };
+      return factor(logs.q) * grad_stats_[n_ + token] + factor(logs.mass) * grad_stats_[2 * n_ + token];
+    }
     const float log_q = logs.q * LOG_UNIT, surprise = log_q + stats_[2 * n_ + token];
     const float upstream = grad_stats_[n_ + token] - grad_stats_[2 * n_ + token] * surprise;
     return std::exp(logs.mass * LOG_UNIT) * upstream * slope(token, log_q + stats_[n_ + token]);
@@ -30,12 +34,17 @@ class Entries {
 
   const Head& head_;
   const int64_t n_;
+  const bool has_factors_;
   const float *stats_, *grad_stats_;
 };
 
-// Adds to `out` the entries of all rows but the common ones.
+float sum_of_factors(const Term* begin, const Term* end) {
+  return float(std::accumulate(begin, end, 0., [](double sum, Term term) { return sum + term.factor; }));
+}
+
+// Adds to dH the entries of all rows but the common ones.
 void hidden_gradient(Team& team, const Head& head, const Tokens& tokens, const Entries& entries, const Sample& by_token,
-                     const Sample& by_row, const Matrix& out) {
+                     const Sample& by_row, const Gradients& grads) {
   auto is_sampled = [&](int64_t row) { return !by_row.counts || by_row.counts[row] >= 0; };
   team.run(tokens.count, [&](int64_t position, int) {
     const int64_t token = tokens.rows[position], target = head.targets[token];
@@ -44,7 +53,8 @@ void hidden_gradient(Team& team, const Head& head, const Tokens& tokens, const E
     for (int64_t i = token * by_token.slots, end = i + by_token.counts[token]; i < end; ++i)
       if (is_sampled(by_token.picks[i])) terms.push_back({by_token.picks[i], entries.other(token, by_token.logs[i])});
     if (target < head.weight.rows && is_sampled(target)) terms.push_back({int32_t(target), entries.target(token)});
-    sum_terms(head.weight, terms, static_cast<float*>(out.data) + token * out.row_stride);
+    sum_terms(head.weight, terms, static_cast<float*>(grads.hidden.data) + token * grads.hidden.row_stride);
+    if (grads.token_sums) grads.token_sums[token] += sum_of_factors(terms.data(), terms.data() + terms.size());
   });
 }
 
@@ -107,7 +117,7 @@ void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens
   constexpr int64_t ROWS_PER_TASK = 1024, WIDTH = Slices<T>::WIDTH;
   const Slices<T> slices(team, head.hidden, hidden, tokens);
   std::vector<std::vector<Term>> scratch(team.size());
-  prefer_huge_pages(grads.weight);
+  prefer_huge_pages(grads.weight, team);
   team.run(ceil_div(head.weight.rows, ROWS_PER_TASK), [&](int64_t task, int thread) {
     const int64_t first = task * ROWS_PER_TASK, rows = std::min(ROWS_PER_TASK, head.weight.rows - first);
     std::vector<Term>& terms = scratch[thread];
@@ -115,9 +125,7 @@ void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens
     Term* starts[ROWS_PER_TASK + 1] = {terms.data()};
     for (int64_t r = 0; r < rows; ++r) {
       starts[r + 1] = terms_of(head, entries, by_row, first + r, starts[r]);
-      if (grads.bias)
-        grads.bias[first + r] =
-            float(std::accumulate(starts[r], starts[r + 1], 0., [](double sum, Term term) { return sum + term.factor; }));
+      if (grads.bias) grads.bias[first + r] = sum_of_factors(starts[r], starts[r + 1]);
     }
     for (int64_t col = 0; grads.weight.data && col < head.weight.cols; col += WIDTH)
       for (int64_t r = 0; r < rows; ++r) {
@@ -134,9 +142,9 @@ void weight_gradient(Team& team, const Head& head, const T* hidden, const Tokens
 void sparse_backward(const Head& head, const float* stats, const float* grad_stats, const Sample& by_token,
                      const Sample& by_row, const Gradients& grads) {
   const Tokens tokens(head);
-  const Entries entries(head, stats, grad_stats);
+  const Entries entries(head, stats, grad_stats, by_token.has_factors);
   Team team(useful_threads(head, tokens));
-  if (grads.hidden.data) hidden_gradient(team, head, tokens, entries, by_token, by_row, grads.hidden);
+  if (grads.hidden.data) hidden_gradient(team, head, tokens, entries, by_token, by_row, grads);
   if (!grads.weight.data && !grads.bias) return;
   with_elements(head.hidden, [&](const auto* data) { weight_gradient(team, head, data, tokens, entries, by_row, grads); });
 }

@@ -146,5 +146,14 @@ inline Vec vtanh(Vec x) {
   return expm1 / (expm1 + 2.f);
 }
 
+// For -1 < x <= 0, to float32's relative precision.
+inline Vec vlog1p(Vec x) {
+  const IntVec bits = bits_as<IntVec>(x + 1.f) - 0x3f3504f3, exponent = bits >> 23;  // about sqrt(1/2)
+  const Vec f = exponent == 0 ? x : bits_as<Vec>((bits & 0x7fffff) + 0x3f3504f3) - 1.f;
+  const Vec y = f / (f + 2.f), square = y * y;  // log(1 + f) = 2 atanh(y)
+  const Vec series = 2.f + square * (2.f / 3 + square * (2.f / 5 + square * (2.f / 7 + square * (2.f / 9))));
+  return __builtin_convertvector(exponent, Vec) * 0.69314718f + y * series;
+}
+
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 constexpr int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }

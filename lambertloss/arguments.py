@@ -1,8 +1,12 @@
 """Argument checks whose messages name the argument."""
 
+import dataclasses
+import json
 import math
 import numbers
+import reprlib
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +14,7 @@ from torch import Tensor
 KERNEL_DTYPES = (torch.float32, torch.bfloat16, torch.float16)
 FLOAT_DTYPES = (*KERNEL_DTYPES, torch.float64)
 INDEX_DTYPES = (torch.int64, torch.int32)
+T = TypeVar("T")
 
 
 def check_tensor(
@@ -31,9 +36,19 @@ def check_tensor(
         raise ValueError(f"{name} is on {value.device} and the other inputs are on {device}; move it there")
 
 
-def check_positive(name: str, value: float) -> None:
+def _check_number(name: str, value: float) -> None:
     if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
         raise TypeError(f"{name} must be a Python number; got {type(value).__name__}")
+
+
+def check_not_negative(name: str, value: float) -> None:
+    _check_number(name, value)
+    if not value >= 0:
+        raise ValueError(f"{name} must be 0 or more; got {value}")
+
+
+def check_positive(name: str, value: float) -> None:
+    _check_number(name, value)
     if not 0 < value < math.inf:
         raise ValueError(f"{name} must be positive and finite; got {value}")
 
@@ -41,3 +56,17 @@ def check_positive(name: str, value: float) -> None:
 def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def read_fields(kind: type[T], source: object) -> T:
+    """A dataclass, from the attributes of a recipe. A field that `source` lacks keeps its default."""
+    names = (field.name for field in dataclasses.fields(kind))  # type: ignore[arg-type]
+    return kind(**{name: getattr(source, name) for name in names if hasattr(source, name)})
+
+
+def as_json(value: Any) -> Any:
+    """Any object of a user's or a model's, in a form that can be saved."""
+    try:
+        return json.loads(json.dumps(value, default=str), parse_constant=lambda _: None)
+    except (TypeError, ValueError, RecursionError):
+        return reprlib.repr(value)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracle import random_head, relative_error
 
 import lambertloss as ll
-from lambertloss.head.logprobs import Options, _all_stats, prepare
+from lambertloss.head.logprobs import Options, all_stats, prepare
 
 
 def compare(head, reduction, label_smoothing, z_loss, limit=2e-5, **method):
@@ -84,7 +84,7 @@ def test_the_largest_other_logit_is_exact_in_every_mode(backend, logits):
     hidden, weight, targets = random_head((7,), 24, 700, spread=6)
     true_logits = hidden.double() @ weight.double().T
     targets[:3] = true_logits[:3].argmax(1)
-    stats = _all_stats(prepare(hidden, weight, targets, Options(backend=backend, logits=logits)))
+    stats = all_stats(prepare(hidden, weight, targets, Options(backend=backend, logits=logits)))
     expected = true_logits.scatter(1, targets[:, None], -math.inf).amax(1)
     torch.testing.assert_close(stats[3].double(), expected, rtol=0, atol=2e-5)
 

@@ -8,7 +8,7 @@ from oracle import check_against_float64, differentiate, random_head, relative_e
 from torch.utils.checkpoint import checkpoint
 
 import lambertloss as ll
-from lambertloss import kernels
+from lambertloss.kernels.backward_pass import BackwardPass
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float16]
 
@@ -166,15 +166,14 @@ def test_float16_with_a_loss_scale_and_identical_rows(backend):
 
 @pytest.mark.parametrize("trained", [0, 1, 2])
 def test_only_the_gradients_that_were_asked_for_are_computed(backend, gradient, trained, monkeypatch):
-    module, returned = kernels.load_backend(backend), []
-    real = module.backward
-    monkeypatch.setattr(module, "backward", lambda *arguments: returned.append(real(*arguments)) or returned[-1])
+    real, returned = BackwardPass.run, []
+    monkeypatch.setattr(BackwardPass, "run", lambda *arguments: returned.append(real(*arguments)) or returned[-1])
     hidden, weight, targets = random_head((5,), 8, 60)
     inputs = [hidden, weight, torch.randn(60)]
     expected = truth(hidden, weight, targets, (torch.ones(5), torch.zeros(5)), bias=inputs[2])[1][trained]
     inputs[trained].requires_grad_()
     ll.token_logprobs(hidden, weight, targets, bias=inputs[2], backend=backend, gradient=gradient)[0].sum().backward()
-    assert [grad is not None for grad in returned[0]] == [index == trained for index in range(3)]
+    assert [grad is not None for grad in returned[0][:3]] == [index == trained for index in range(3)]
     assert relative_error(inputs[trained].grad, expected) < 0.01
 
 

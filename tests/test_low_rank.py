@@ -17,9 +17,9 @@ def test_it_is_the_merged_head_and_keeps_no_copy_of_the_weight(mode, monkeypatch
     joined = torch.cat(wide[0:3:2], -1), torch.cat(wide[1:4:2], 1)
     expected = torch.stack(ll.reference.token_logprobs(*joined, targets, bias=wide[4], **options))
 
-    copies, real = [], low_rank._all_stats
+    copies, real = [], low_rank.all_stats
     monkeypatch.setattr(
-        low_rank, "_all_stats", lambda c, s: copies.append(weakref.ref(c.weight.untyped_storage())) or real(c, s)
+        low_rank, "all_stats", lambda c, s: copies.append(weakref.ref(c.weight.untyped_storage())) or real(c, s)
     )
     leaves = [leaf.requires_grad_() for leaf in leaves]
     stats = torch.stack(low_rank.low_rank_logprobs(*leaves[:4], targets, bias=leaves[4], gradient=mode, **options))

@@ -10,8 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import lambertloss as ll
-from lambertloss.kernels import gather_ops
-from lambertloss.kernels import torch_backend as chunked
+from lambertloss.kernels import gather_ops, torch_backend
 
 
 def random_sets(shape, size, vocab):
@@ -22,7 +21,7 @@ def random_sets(shape, size, vocab):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("mode", ["exact", "sampled", "auto"])
 def test_every_option_matches_float64(backend, mode, dtype, monkeypatch):
-    monkeypatch.setattr(chunked, "GATHERED_ELEMENTS", 300)
+    monkeypatch.setattr(torch_backend, "COPIED_ELEMENTS", 300)
     hidden, weight, _ = random_head((2, 5), 20, 90, dtype, spread=6)
     ids, mask = random_sets((2, 5), 6, 90), torch.arange(10).view(2, 5) != 3
     hidden[0, 3], ids[0, 3], ids[1, 1] = math.nan, 10**9, -100

@@ -7,13 +7,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lambertloss.arguments import FLOAT_DTYPES, INDEX_DTYPES, KERNEL_DTYPES, check_choice, check_positive, check_tensor
+from lambertloss.arguments import (
+    FLOAT_DTYPES,
+    INDEX_DTYPES,
+    KERNEL_DTYPES,
+    check_choice,
+    check_not_negative,
+    check_positive,
+    check_tensor,
+)
 from lambertloss.head import vocab_parallel
 from lambertloss.kernels import BACKENDS, choose_backend
 from lambertloss.kernels.auto_rule import SMALLEST_VOCABULARY
 from lambertloss.kernels.forward_pass import Method
 from lambertloss.kernels.interface import Head
 from lambertloss.kernels.ops import checked, draw_seed, head_stats
+from lambertloss.kernels.traits import TRAITS
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -49,6 +58,7 @@ class Options(NamedTuple):
     process_group: "ProcessGroup | None" = None
     sum_hidden_gradient: bool = True
     logits: str = "exact"
+    hold_mib: float = 0
 
 
 class Call(NamedTuple):
@@ -77,20 +87,19 @@ def counting_positions(targets: Tensor, mask: Tensor | None, ignore_index: int) 
     return counts if mask is None else counts & as_mask(mask, targets)
 
 
-def _check_head(hidden: Tensor, weight: Tensor, targets: Tensor, bias: Tensor | None) -> None:
-    check_tensor("hidden", hidden, dtypes=KERNEL_DTYPES)
-    check_tensor("weight", weight, dtypes=KERNEL_DTYPES, device=hidden.device)
+def check_head(hidden: Tensor, weight: Tensor, bias: Tensor | None, prefix: str = "") -> None:
+    """`prefix`: of the three arguments' names."""
+    check_tensor(f"{prefix}hidden", hidden, dtypes=KERNEL_DTYPES)
+    check_tensor(f"{prefix}weight", weight, dtypes=KERNEL_DTYPES, device=hidden.device)
     if hidden.ndim < 1 or hidden.shape[-1] < 1:
-        raise ValueError(f"hidden must have shape [..., H] with H >= 1; got {tuple(hidden.shape)}")
+        raise ValueError(f"{prefix}hidden must have shape [..., H] with H >= 1; got {tuple(hidden.shape)}")
     if weight.ndim != 2 or weight.shape[1] != hidden.shape[-1]:
-        raise ValueError(f"weight must have shape [V, {hidden.shape[-1]}] to match hidden; got {tuple(weight.shape)}")
-    meaning = "that of hidden without its last dimension"
-    check_tensor(
-        "targets", targets, dtypes=INDEX_DTYPES, shape=hidden.shape[:-1], meaning=meaning, device=hidden.device
-    )
+        raise ValueError(
+            f"{prefix}weight must have shape [V, {hidden.shape[-1]}] to match {prefix}hidden; got {tuple(weight.shape)}"
+        )
     if bias is not None:
-        meaning = "one value a row of weight"
-        check_tensor("bias", bias, dtypes=KERNEL_DTYPES, shape=weight.shape[:1], meaning=meaning, device=hidden.device)
+        shape, meaning = weight.shape[:1], f"one value a row of {prefix}weight"
+        check_tensor(f"{prefix}bias", bias, dtypes=KERNEL_DTYPES, shape=shape, meaning=meaning, device=hidden.device)
 
 
 def _inverse_temperature(temperature: float | Tensor, counts: Tensor) -> Tensor:
@@ -98,7 +107,7 @@ def _inverse_temperature(temperature: float | Tensor, counts: Tensor) -> Tensor:
         return torch.ones_like(counts, dtype=torch.float32) / temperature
     shape = counts.shape if temperature.ndim else ()
     check_tensor(
-        "temperature", temperature, dtypes=FLOAT_DTYPES, shape=shape, meaning="that of targets", device=counts.device
+        "temperature", temperature, dtypes=FLOAT_DTYPES, shape=shape, meaning="one value a token", device=counts.device
     )
     if temperature.requires_grad and torch.is_grad_enabled():
         raise ValueError("temperature gets no gradient; pass temperature.detach()")
@@ -106,7 +115,7 @@ def _inverse_temperature(temperature: float | Tensor, counts: Tensor) -> Tensor:
     return 1 / checked(values, (values > 0) & values.isfinite(), "temperature must be positive and finite")
 
 
-def _check_options(options: Options) -> None:
+def check_options(options: Options) -> None:
     """Those that need no tensor to judge them by."""
     check_choice("gradient", options.gradient, GRADIENTS)
     check_choice("logits", options.logits, LOGITS)
@@ -116,6 +125,7 @@ def _check_options(options: Options) -> None:
         check_positive("softcap", options.softcap)
     if not isinstance(options.temperature, Tensor):
         check_positive("temperature", options.temperature)
+    check_not_negative("hold_mib", options.hold_mib)
     check_positive("eps", options.eps)
     if not SMALLEST_EPS <= options.eps <= 1:
         raise ValueError(f"eps must lie between 2**-14 and 1 (below that, use gradient='exact'); got {options.eps}")
@@ -123,10 +133,14 @@ def _check_options(options: Options) -> None:
 
 def prepare(hidden: Tensor, weight: Tensor, targets: Tensor, options: Options, name: str = "targets") -> Call:
     hidden, weight, bias, group = vocab_parallel.local_parts(hidden, weight, options.bias, options.process_group)
-    _check_head(hidden, weight, targets, bias)
-    _check_options(options)
+    check_head(hidden, weight, bias)
+    meaning = "that of hidden without its last dimension"
+    check_tensor(
+        "targets", targets, dtypes=INDEX_DTYPES, shape=hidden.shape[:-1], meaning=meaning, device=hidden.device
+    )
+    check_options(options)
     backend = choose_backend(options.backend, str(hidden.device))
-    if backend == "triton" and torch.is_autocast_enabled(hidden.device.type):
+    if TRAITS[backend].is_for_gpus and torch.is_autocast_enabled(hidden.device.type):
         hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))  # for the tensor cores
 
     counts = counting_positions(targets, options.mask, options.ignore_index)
@@ -145,7 +159,7 @@ def checked_ids(name: str, ids: Tensor, counts: Tensor, vocab: int | Tensor) -> 
     return checked(ids, ~counts | ((ids >= 0) & (ids < vocab)), message)
 
 
-def _local_head(call: Call) -> Head:
+def local_head(call: Call) -> Head:
     ids, size = call.targets - call.first, call.weight.shape[0]
     return Head(
         hidden=call.hidden,
@@ -186,27 +200,36 @@ def logit_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
 
     `surveyed` are these stats for some rows of a larger head that this one is part of. They make its sample smaller.
     """
-    return _all_stats(call, surveyed)[:3]
+    return all_stats(call, surveyed)[:3]
 
 
-def _all_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
-    """`logit_stats`, and then the largest logit of the rest."""
+def method_of(call: Call) -> Method:
     options, samples = call.options, may_sample(call)
     eps = options.eps if samples else DEFAULT_EPS
     if options.logits != "exact":
         eps = min(eps, DEFAULT_EPS)  # the same sample corrects the logprobs
-    method = Method(
+    trains_head = torch.is_grad_enabled() and _trains_head(call)
+    is_frozen = torch.is_grad_enabled() and call.hidden.requires_grad and not trains_head
+    return Method(
         backend=options.backend,
         logits=options.logits,
         gradient=options.gradient if samples else "exact",
         capacity=math.ceil(1 / eps),
-        trains_head=_trains_head(call),
+        trains_head=trains_head,
+        is_frozen=is_frozen,
+        hold_bytes=int(min(options.hold_mib, 2**40) * 2**20) if trains_head or is_frozen else 0,
     )
-    seed = draw_seed(call.targets) + call.first if samples else None
-    if samples and surveyed is None and options.process_group is not None:
+
+
+def all_stats(call: Call, surveyed: Tensor | None = None) -> Tensor:
+    """`logit_stats`, and then the largest logit of the rest."""
+    options, method = call.options, method_of(call)
+    rank = 0 if options.process_group is None else options.process_group.rank()
+    seed = draw_seed(call.targets) + rank if method.samples else None
+    if method.samples and surveyed is None and options.process_group is not None:
         surveyed = survey_stats(call)  # a shard of rare rows is flat by itself, and would keep far too many
     floor = None if surveyed is None else surveyed[1].detach()
-    return _over_ranks(call, head_stats(_local_head(call), method, seed=seed, floor=floor))
+    return _over_ranks(call, head_stats(local_head(call), method, seed=seed, floor=floor))
 
 
 def finish(call: Call, stats: Tensor) -> TokenStats:
@@ -237,6 +260,7 @@ def token_logprobs(
     backend: str = "auto",
     process_group: "ProcessGroup | None" = None,
     sum_hidden_gradient: bool = True,
+    hold_mib: float = 0,
 ) -> TokenStats:
     """Each target's logprob and each position's entropy, without the full logits.
 
@@ -250,11 +274,12 @@ def token_logprobs(
         gradient: "exact"; "sampled" for an unbiased estimate that needs no dense matmul; or "auto" for that estimate
             where it is accurate and faster.
         logits: "exact"; "screened" for every logit in 8 bits and those that matter again in full; or "auto" for that
-            where it is accurate and faster. On a GPU, a call with either option on "auto" makes the host wait once.
+            where it is accurate and faster.
         eps: the sampled gradient keeps at most `ceil(1 / eps)` entries a token beside the target.
         backend: "auto", "triton", "native" or "torch".
         process_group: the ranks that hold the rows of `weight`, in order, and all pass the same tokens.
         sum_hidden_gradient: over those ranks. Turn it off if your own backward pass does, as with sequence parallelism.
+        hold_mib: memory in which an exact gradient may keep logits for the backward pass, which then saves a matmul.
 
     Returns:
         Float32 tensors shaped like `targets`, 0 where a position does not count, both differentiable.
@@ -272,6 +297,7 @@ def token_logprobs(
         backend=backend,
         process_group=process_group,
         sum_hidden_gradient=sum_hidden_gradient,
+        hold_mib=hold_mib,
     )
     call = prepare(hidden, weight, targets, options)
     return finish(call, logit_stats(call))

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lambertloss.head.logprobs import Call, Options, TokenStats, _all_stats, finish, prepare
+from lambertloss.head.logprobs import Call, Options, TokenStats, all_stats, finish, prepare
 from lambertloss.kernels.interface import aligned_width, merge_parts
 
 SLABS = 8
@@ -18,7 +18,10 @@ class _Slab:
 
     def __init__(self, call: Call, first: int, weight: Tensor, update: Tensor) -> None:
         bias = None if call.options.bias is None else call.options.bias[first : first + len(weight)]
-        self.call = call._replace(first=first, options=call.options._replace(bias=bias))
+        share = len(weight) / len(call.weight)
+        self.call = call._replace(
+            first=first, options=call.options._replace(bias=bias, hold_mib=call.options.hold_mib * share)
+        )
         self.parts = weight, update.to(weight.dtype)
 
     def joined(self) -> Call:
@@ -31,7 +34,7 @@ class _Slab:
             lambda saved: None if saved is copy() else saved.detach(),
             lambda saved: torch.cat(parts, 1) if saved is None else saved,
         ):
-            return _all_stats(call, surveyed)
+            return all_stats(call, surveyed)
 
 
 def low_rank_logprobs(
@@ -42,10 +45,10 @@ def low_rank_logprobs(
     `features` is `[..., R]`, and `update` `[V, R]`.
     """
     call = prepare(hidden, weight, targets, Options(**options))
-    return finish(call, _low_rank_stats(call, features, update))
+    return finish(call, low_rank_stats(call, features, update))
 
 
-def _low_rank_stats(call: Call, features: Tensor, update: Tensor) -> Tensor:
+def low_rank_stats(call: Call, features: Tensor, update: Tensor) -> Tensor:
     weight = call.weight
     features = features.reshape(-1, update.shape[1]).to(call.hidden.dtype)
     # Zeros up to an aligned width here spare the Triton kernels a second copy of each slab.

@@ -14,7 +14,7 @@ from lambertloss.kernels.interface import LOWEST_LOGIT, merge_softmaxes
 from lambertloss.kernels.ops import checked
 
 
-def _padded(name: str, ids: Tensor, hidden: Tensor, ignore_index: int) -> Tensor:
+def padded_ids(name: str, ids: Tensor, hidden: Tensor, ignore_index: int) -> Tensor:
     """With one more column of padding, so that K = 0 is no special case."""
     check_tensor("hidden", hidden)
     check_tensor(name, ids, dtypes=INDEX_DTYPES, device=hidden.device)
@@ -25,7 +25,7 @@ def _padded(name: str, ids: Tensor, hidden: Tensor, ignore_index: int) -> Tensor
     return F.pad(ids.long(), (0, 1), value=ignore_index)
 
 
-def _pick(name: str, call: Call, ids: Tensor) -> tuple[Tensor, Tensor]:
+def logits_of_ids(name: str, call: Call, ids: Tensor) -> tuple[Tensor, Tensor]:
     """The ids as `[N, K]` with -1 wherever they do not count, and their logits with -inf there."""
     options, ids = call.options, ids.reshape(-1, ids.shape[-1])
     counts = (ids != options.ignore_index) & call.counts.reshape(-1, 1)
@@ -48,10 +48,10 @@ def selected_logprobs(hidden: Tensor, weight: Tensor, token_ids: Tensor, **optio
     `ignore_index` pads, and gives 0. Every option of `token_logprobs` applies; `mask` is `[...]`.
     """
     settings = Options(**options)
-    padded = _padded("token_ids", token_ids, hidden, settings.ignore_index)
+    padded = padded_ids("token_ids", token_ids, hidden, settings.ignore_index)
     any_id = padded.gather(-1, (padded != settings.ignore_index).byte().argmax(-1, keepdim=True))[..., 0]
     call = prepare(hidden, weight, any_id, settings, "token_ids")
-    ids, logits = _pick("token_ids", call, padded)
+    ids, logits = logits_of_ids("token_ids", call, padded)
     # The rest are measured from the likeliest, whose own 1 - p then keeps its precision.
     best = logits.detach().clamp(min=LOWEST_LOGIT).masked_fill(ids < 0, -torch.inf).argmax(1, keepdim=True)
     target, call = ids.gather(1, best), call._replace(targets=ids.gather(1, best)[:, 0])
@@ -66,11 +66,11 @@ def support_logprobs(hidden: Tensor, weight: Tensor, targets: Tensor, support: T
     `ignore_index` pads. No other row of the head is read, so the gradient is exact in every mode.
     """
     call = prepare(hidden, weight, targets, Options(**options))
-    return finish(call, _support_stats(call, _padded("support", support, hidden, call.options.ignore_index)))
+    return finish(call, support_stats(call, padded_ids("support", support, hidden, call.options.ignore_index)))
 
 
-def _support_stats(call: Call, support: Tensor) -> Tensor:
-    ids, logits = _pick("support", call, support)
+def support_stats(call: Call, support: Tensor) -> Tensor:
+    ids, logits = logits_of_ids("support", call, support)
     ordered = ids.sort(1).values
     distinct = (ordered[:, 1:] != ordered[:, :-1]) | (ordered[:, 1:] < 0)
     ordered = checked(ordered[:, 1:], distinct, "support must not hold an id twice; pad it with ignore_index")

@@ -4,21 +4,44 @@ import functools
 import importlib
 import importlib.util
 import os
+import shlex
+import shutil
+import sysconfig
 import warnings
+from pathlib import Path
 from typing import cast
 
 import torch
+from torch import Tensor
 
 from lambertloss.kernels import native
 from lambertloss.kernels.interface import Backend
+from lambertloss.kernels.traits import TRAITS
 
-_MODULES = {"triton": "triton", "native": "native", "torch": "torch_backend"}
-BACKENDS = ("auto", *_MODULES)
+BACKENDS = ("auto", *TRAITS)
 
 
 @functools.cache
 def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
+
+
+@functools.cache
+def _launcher_obstacle() -> str | None:
+    """Triton compiles a C extension for its first launch."""
+    import triton
+
+    if triton.knobs.build.impl:  # the user's own way to build it
+        return None
+    compilers = shlex.split(os.environ.get("CC", ""))[:1] or ["gcc", "clang"]
+    if not any(map(shutil.which, compilers)):
+        return f"Triton needs a C compiler, and {' or '.join(compilers)} was not found (install one, or set CC)"
+    scheme = sysconfig.get_default_scheme().replace("posix_local", "posix_prefix")  # as Triton does on Debian
+    folders = [sysconfig.get_path("include", scheme)]
+    folders += (folder for name in ("CPATH", "C_INCLUDE_PATH") for folder in os.environ.get(name, "").split(":"))
+    if not any(folder and Path(folder, "Python.h").exists() for folder in folders):
+        return f"Triton needs Python.h, which is not in {folders[0]} (install Python's headers, such as python3-dev)"
+    return None
 
 
 def _gpu_obstacle(device: torch.device) -> str | None:
@@ -41,7 +64,9 @@ def _obstacle(name: str, device: torch.device) -> str | None:
         return "Triton is not installed (pip install triton)"
     if name == "triton" and device_type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         return f"Triton needs GPU tensors, or TRITON_INTERPRET=1, and these are on {device_type}"
-    return _gpu_obstacle(device) if name == "triton" and device_type == "cuda" else None
+    if name == "triton" and device_type == "cuda":
+        return _gpu_obstacle(device) or _launcher_obstacle()
+    return None
 
 
 def choose_backend(name: str, device: str) -> str:
@@ -64,7 +89,7 @@ choose_backend._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def load_backend(name: str) -> Backend:
-    return cast(Backend, importlib.import_module(f"{__name__}.{_MODULES[name]}"))
+    return cast(Backend, importlib.import_module(f"{__name__}.{TRAITS[name].module}"))
 
 
 def without_autocast(device: torch.device) -> torch.autocast:
@@ -75,3 +100,13 @@ def without_autocast(device: torch.device) -> torch.autocast:
 def is_asynchronous(device: torch.device) -> bool:
     """Whether the host runs ahead of the device, so that reading a result would make it wait."""
     return device.type == "cuda"
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, so that no result can be read."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def read(*numbers: Tensor) -> list[float]:
+    """On a GPU this is one wait, however many they are."""
+    return torch.stack(numbers).tolist()

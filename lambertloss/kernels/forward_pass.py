@@ -15,20 +15,26 @@ from torch import Tensor
 from lambertloss import kernels
 from lambertloss.kernels import auto_rule
 from lambertloss.kernels.auto_rule import Evidence, Rule
+from lambertloss.kernels.backward_pass import Kept
 from lambertloss.kernels.interface import (
+    ALIGNMENT,
     Head,
-    RowDraw,
-    Sample,
+    Held,
     Samples,
     Screen,
     TokenDraw,
     blank_sample,
     blank_stats,
+    false_first,
+    gap_dtype,
+    pieces,
     row_slots,
+    smaller,
 )
+from lambertloss.kernels.picking import ROOM, RowPicker, shuffled_order
 from lambertloss.kernels.screen import prepare_screen, rough_errors
-
-ROOM = 1.01  # a token's threshold is this much above its mass over its slots, so that rounding cannot overfill them
+from lambertloss.kernels.seeds import uniforms
+from lambertloss.kernels.traits import TRAITS
 
 
 class Method(NamedTuple):
@@ -37,6 +43,8 @@ class Method(NamedTuple):
     gradient: str  # "exact", "sampled" or "auto"; "exact" also where no gradient is wanted
     capacity: int  # the most entries that a token keeps
     trains_head: bool
+    is_frozen: bool = False  # dH is wanted, and no other gradient
+    hold_bytes: int = 0
 
     @property
     def screens(self) -> bool:
@@ -45,6 +53,14 @@ class Method(NamedTuple):
     @property
     def samples(self) -> bool:
         return self.gradient != "exact"
+
+    @property
+    def needs_chunks(self) -> bool:
+        return self.screens or self.samples
+
+    @property
+    def may_be_exact(self) -> bool:
+        return self.gradient != "sampled" and self.logits != "screened"
 
     @property
     def is_open(self) -> bool:
@@ -61,71 +77,153 @@ def blank_samples(hidden: Tensor, weight: Tensor, method: Method) -> Samples:
     )
 
 
-def _uniforms(seed: Tensor, count: int) -> Tensor:
-    """A hash of the seed, because seeding a generator would make the host wait for it."""
-    bits = seed + torch.arange(1, count + 1, device=seed.device) * (0x9E3779B97F4A7C15 - 2**64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
-        bits = (bits ^ (bits >> shift & (1 << 64 - shift) - 1)) * (factor - 2**64)
-    return (bits >> 24 & (1 << 24) - 1).float() * 2.0**-24
+def held_shape(head: Head, method: Method) -> tuple[int, int, int]:
+    """That of `Held.gaps`: as many whole blocks of tokens as `hold_bytes` has room for."""
+    if not (method.hold_bytes and method.may_be_exact):
+        return 0, 0, 0
+    tile, block = kernels.load_backend(method.backend).tile_rows(head), TRAITS[method.backend].token_block
+    tiles = (head.weight.shape[0] + tile - 1) // tile
+    block_bytes = block * torch.sym_max(tiles, 1) * (tile * gap_dtype(head, method.backend).itemsize + 4)
+    return tiles, block * smaller((head.hidden.shape[0] + block - 1) // block, method.hold_bytes // block_bytes), tile
 
 
-def _shuffled(counts: Tensor) -> Tensor:
-    """The tokens that count, in a fixed order that makes each chunk like the whole batch; and then the others."""
-    keys = counts.cumsum(0) * 0x9E3779B1 % 2**32
-    return torch.where(counts, keys, 2**32).argsort(stable=True)
+def blank_held(head: Head, method: Method) -> Held:
+    shape = held_shape(head, method)
+    gaps = head.hidden.new_empty(shape, dtype=gap_dtype(head, method.backend))
+    return Held(gaps, tops=head.hidden.new_empty(shape[:2], dtype=torch.float32))
 
 
-def _list_targets(head: Head, by_row: Sample) -> Tensor:
-    """Starts each row's line with the tokens whose target it is. Returns how many those are."""
-    vocab = len(head.weight)
-    rows, tokens = torch.where(head.targets < 0, vocab, head.targets).sort(stable=True)
-    starts = torch.searchsorted(rows, torch.arange(vocab + 1, device=rows.device))
-    # A row that needs its last slot is common, so that slot takes whatever has no place.
-    last = by_row.slots - 1
-    slots = torch.where(rows < vocab, torch.arange(len(rows), device=rows.device) - starts[rows], last).clamp_(max=last)
-    by_row.picks.view(-1).scatter_(0, rows.clamp(max=vocab - 1) * by_row.slots + slots, tokens.int())
-    by_row.counts.copy_(starts.diff().clamp_(max=by_row.slots))
-    return starts.diff().float()
+class _Drawn(NamedTuple):
+    """Some tokens that have been projected, and sampled along."""
+
+    places: slice  # in the shuffled order
+    stats: Tensor
+    rest: Tensor  # the logsumexp that their threshold follows
+    draw: TokenDraw
+    is_rough: bool
 
 
 class ForwardPass:
-    """`floor`: for each token, a logsumexp that other rows of the head have reached. It spares needless entries."""
+    """`floor`: for each token, a logsumexp that other rows of the head have reached. It spares needless entries.
 
-    def __init__(self, head: Head, method: Method, samples: Samples, seed: Tensor, floor: Tensor | None) -> None:
+    The tokens go in a shuffled order: first those that are screened, then those whose logits are exact, and last those
+    that do not count. On a GPU, where those groups end is known only after `auto` has waited for its evidence.
+    """
+
+    def __init__(self, head: Head, method: Method, samples: Samples, seed: int, floor: Tensor | None) -> None:
         self.head = head
         self.method = method  # each "auto" stays until it is found wanting, and then becomes "exact"
         self.samples = samples
         self.seed = seed
         self.floor = floor
         self.backend = kernels.load_backend(method.backend)
-        self.may_read = not kernels.is_asynchronous(head.hidden.device)
+        self.kept = Kept()
         self.screen: Screen | None = None
+        self.screen_evidence: list[Tensor] = []
+        self.counting_end = self.rough_end = len(head.hidden)
 
     def run(self) -> Tensor:
+        self._decide_before_projecting()
+        if not self.method.needs_chunks:
+            return self._exact()
+        if not self.counting_end:
+            return blank_stats(self.head.hidden)
+
+        self._arrange_tokens()
+        first = self._decide_on_first_chunk()
+        if not self.counting_end:  # which a GPU's host learns only now
+            return blank_stats(self.head.hidden)
+        if not self.method.needs_chunks:
+            del self.chunk, self.shuffled
+            return self._exact_after(first)
+
+        stats, rows = [], None
+        if self.method.samples and self.method.trains_head:
+            rows = RowPicker(self.head, self.samples.by_row, self.row_phases, self.counting)
+        for number, (places, is_rough) in enumerate(self._chunks()):
+            drawn = self._draw(places, is_rough) if number else first
+            if drawn.is_rough:
+                self.chunk.correct(drawn.draw, self.by_token)
+            stats.append(drawn.stats[:, : places.stop - places.start])  # the first may have reached past its group
+            if rows:
+                rows.add(self.chunk, places, drawn.draw, drawn.rest)
+        if rows:
+            rows.mark_common_rows()
+        self.kept = Kept(samples=self.samples if self.method.samples else None)
+        return blank_stats(self.head.hidden).index_copy_(1, self.order[: self.counting_end], torch.cat(stats, 1))
+
+    def _exact(self) -> Tensor:
+        head, method = self.head, self.method
+        held_tokens = held_shape(head, method)[1]
+        # With every logit held, a frozen head takes two matmuls too, and the entropy's gradient costs no more.
+        if method.is_frozen and held_tokens < len(head.hidden) and not kernels.is_capturing(head.hidden.device):
+            stats, rest_gradient = self.backend.frozen_forward(head)
+            self.kept = Kept(rest_gradient=rest_gradient)
+            return stats
+        self.kept = Kept(held=blank_held(head, method) if held_tokens else None)
+        return self.backend.forward(head, self.kept.held)
+
+    def _exact_after(self, first: _Drawn) -> Tensor:
+        """It need not repeat a first chunk that is exact, unless it keeps something of every token."""
+        if first.is_rough or self.method.is_frozen or held_shape(self.head, self.method)[1]:
+            return self._exact()
+        tokens = self.order[first.places]
+        others = self.head._replace(targets=self.head.targets.index_fill(0, tokens, -1))
+        return self.backend.forward(others).index_copy_(1, tokens, first.stats)
+
+    def _decide_before_projecting(self) -> None:
+        """From the sizes; and where reading costs no wait, from the tokens that count and the rounding's error."""
         head = self.head
         self._reconsider(Evidence(tokens=len(head.hidden)))
-        if not (self.method.screens or self.method.samples):
-            return self.backend.forward(head)
-        self.order = _shuffled(head.targets >= 0)
-        self.counting = (head.targets >= 0).sum()
-        if self.may_read:
-            self._reconsider(Evidence(tokens=int(self.counting)))
+        if not self.method.needs_chunks:
+            return
+        counts = head.targets >= 0
+        self.order = shuffled_order(counts)
+        self.counting = counts.sum()
+        may_read = not kernels.is_asynchronous(head.hidden.device)
+        if may_read or not TRAITS[self.method.backend].is_for_gpus:
+            self.counting_end = self.rough_end = int(*kernels.read(self.counting))
+            self._reconsider(Evidence(tokens=self.counting_end))
         if self.method.screens:
             self.screen = prepare_screen(self.backend, head, self.order)
-            if self.may_read and self.method.logits == "auto":
+        if self.screen and self.method.logits == "auto":
+            self._set_unfit_tokens_aside(self.screen, counts)
+            if may_read:
                 self._reconsider(self._evidence(entries=self.counting.new_zeros(()), projected=0))
-        stats = None
-        while stats is None:
-            stats = self._walk() if self.method.screens or self.method.samples else self.backend.forward(head)
-        return stats
+
+    def _set_unfit_tokens_aside(self, screen: Screen, counts: Tensor) -> None:
+        """Those whose rough logits could be far off."""
+        variances, worst = rough_errors(self.head, screen)
+        fits = counts & (worst <= auto_rule.MOST_ROUGH_ERROR)
+        self.order = self.order[false_first(~fits[self.order])]
+        fitting = fits.sum()
+        rough_end = torch.where(fitting < self.counting, fitting & -ALIGNMENT, fitting)  # where another chunk begins
+        self.screen_evidence = [rough_end, torch.where(fits, variances, 0).sum()]
+
+    def _decide_on_first_chunk(self) -> _Drawn:
+        """From the entries that its tokens keep. After this the method stays as it is."""
+        self.chunk = self.backend.new_chunk(self.shuffled, self.size)
+        drawn = self._draw(*self._chunks()[0], is_first=True)
+        if self.method.is_open:
+            entries = self.by_token.counts[drawn.draw.lines].sum()
+            self._reconsider(self._evidence(entries, projected=drawn.places.stop))
+        if self.counting_end and drawn.is_rough and self.method.samples and not self.method.screens:
+            return self._decide_on_first_chunk()  # once more, on exact logits
+        return drawn
 
     def _reconsider(self, seen: Evidence) -> None:
-        method = self.method
+        head, method = self.head, self.method
         if not method.is_open:
             return
-        costs = auto_rule.costs(method.backend, self.head)
-        vocab, hidden_size = self.head.weight.shape
-        rule = Rule(costs, vocab, hidden_size, capacity=method.capacity, trains_head=method.trains_head)
+        rule = Rule(
+            costs=auto_rule.costs(method.backend, head),
+            vocab=len(head.weight),
+            hidden_size=head.weight.shape[1],
+            capacity=method.capacity,
+            trains_head=method.trains_head,
+            is_frozen=method.is_frozen,
+            held_tokens=held_shape(head, method)[1],
+        )
         if method.gradient == "auto" and not rule.favours_sampling(seen):
             self.method = self.method._replace(gradient="exact")
         if method.logits == "auto" and not rule.favours_screening(seen, self.method.samples):
@@ -133,74 +231,56 @@ class ForwardPass:
             self.screen = None
 
     def _evidence(self, entries: Tensor, projected: int) -> Evidence:
-        """On a GPU, this is the one wait."""
-        numbers = [self.counting.float(), entries.float(), self.counting.clamp(max=projected).float()]
-        if self.screen is not None and self.method.logits == "auto":
-            numbers += rough_errors(self.head, self.screen).unbind()
-        return Evidence(*torch.stack(numbers).tolist())
+        """`entries`: of the first `projected` places. On a GPU, this is the forward pass's one wait."""
+        of_screen = self.screen_evidence if self.screen else []
+        counting, kept, *seen_of_screen = kernels.read(self.counting, entries, *of_screen)
+        rough_end, variance = seen_of_screen or (counting, 0)
+        self.counting_end, self.rough_end = int(counting), int(rough_end)
+        projected = min(projected, self.rough_end)
+        return Evidence(
+            tokens=counting,
+            entries=kept / max(projected, 1),
+            projected=projected,
+            unfit=counting - rough_end,
+            typical_error=math.sqrt(variance / max(rough_end, 1)),
+        )
 
-    def _chunks(self) -> tuple[Tensor, ...]:
-        # Triton skips the tokens that do not count by itself, since counting them here would make the host wait.
-        order = self.order if self.method.backend == "triton" else self.order[: int(self.counting)]
-        if not len(order):
-            return ()
-        count = math.ceil(len(order) / self.backend.chunk_size(self.head))
-        multiple = 128 if self.method.backend == "triton" else 64
-        return order.split(math.ceil(len(order) / count / multiple) * multiple)
+    def _arrange_tokens(self) -> None:
+        """Once, so that a chunk is a slice, and costs a GPU few launches."""
+        head, method, order = self.head, self.method, self.order[: self.counting_end]
+        self.shuffled = self.backend.reordered(head, order)
+        self.floor = None if self.floor is None else self.floor[order]
+        if self.screen:
+            self.screen = self.screen._replace(hidden=self.screen.hidden.some(order))
 
-    def _walk(self) -> Tensor | None:
-        """None if the first chunk shows that the rough logits will not do."""
-        head, stats, chunks = self.head, blank_stats(self.head.hidden), self._chunks()
-        if not chunks:
-            return stats
-        size = len(chunks[0])
-        chunk = self.backend.new_chunk(head, size)
-        phases = _uniforms(self.seed, sum(map(len, chunks))).split(size)
-        by_token = self.samples.by_token if self.method.samples else blank_sample(stats, size, self.method.capacity)
-        lines = chunks if self.method.samples else [torch.arange(len(some), device=some.device) for some in chunks]
-        row_draw = None
+        block = TRAITS[method.backend].token_block
+        chunks = math.ceil(len(order) / self.backend.chunk_size(head))
+        self.size = min(math.ceil(len(order) / chunks / block) * block, len(order))
+        rows = len(self.samples.by_row.counts)
+        self.row_phases, self.phases = uniforms(self.seed, rows + len(order), order.device).split([rows, len(order)])
+        # The gradient needs every token's entries. A correction alone needs only one chunk's at a time.
+        self.by_token = self.samples.by_token
+        self.own_lines = None
+        if not method.samples:
+            self.by_token = blank_sample(head.hidden, self.size, method.capacity)
+            self.own_lines = torch.arange(self.size, device=order.device)
 
-        for number, tokens in enumerate(chunks):
-            some, screen = head.some_tokens(tokens), self.screen
-            if screen is not None:
-                screen = screen._replace(hidden=screen.hidden.some(tokens))
-            some_stats = chunk.project(some, screen)
-            # A correction needs a sample of these rows' own mass.
-            rest = some_stats[1] if self.floor is None or screen else some_stats[1].maximum(self.floor[tokens])
-            log_threshold = rest - math.log(by_token.slots / ROOM)
-            draw = TokenDraw(log_threshold, phases=phases[number], lines=lines[number])
-            chunk.sample_tokens(draw, by_token)
+    def _chunks(self) -> list[tuple[slice, bool]]:
+        """Each one's places, and whether it is rough."""
+        rough_end = self.rough_end if self.screen else 0
+        return [(places, places.start < rough_end) for places in pieces(rough_end, self.counting_end, self.size)]
 
-            if number == 0 and self.method.is_open:
-                entries = by_token.counts[draw.lines].sum() / self.counting.clamp(1, size)
-                self._reconsider(self._evidence(entries, projected=size))
-                if screen and not self.method.screens:
-                    return None
-                if not (self.method.screens or self.method.samples):
-                    del chunk
-                    others = head._replace(targets=head.targets.index_fill(0, tokens, -1))
-                    return self.backend.forward(others).index_copy_(1, tokens, some_stats)
-
-            if screen:
-                chunk.correct(draw, by_token)
-            stats.index_copy_(1, tokens, some_stats)
-            if self.method.samples and self.method.trains_head:
-                has_target = some.targets < len(head.weight)
-                row_draw = (row_draw or self._first_row_draw())._replace(
-                    log_threshold=log_threshold,
-                    log_total=torch.where(has_target, rest.logaddexp(some_stats[0]), rest),
-                    tokens=tokens,
-                    share=((number + 1) * size / self.counting.float()).clamp_(max=1).view(1),
-                )
-                chunk.sample_rows(row_draw, self.samples.by_row)
-
-        if row_draw is not None:
-            # By the expected count, which does not depend on the row's draws. The real one is at most one more.
-            self.samples.by_row.counts.masked_fill_(~(row_draw.expected <= self.samples.by_row.slots - 2), -1)
-        return stats
-
-    def _first_row_draw(self) -> RowDraw:
-        """What lasts from chunk to chunk."""
-        expected = _list_targets(self.head, self.samples.by_row)
-        phases, unset = _uniforms(~self.seed, len(expected)), expected[:0]
-        return RowDraw(unset, unset, unset, unset, phases=phases, masses=torch.zeros_like(expected), expected=expected)
+    def _draw(self, places: slice, is_rough: bool, is_first: bool = False) -> _Drawn:
+        head, screen = self.shuffled.some_tokens(places), self.screen if is_rough else None
+        if screen:
+            screen = screen._replace(hidden=screen.hidden.some(places))
+        if screen and self.screen_evidence and is_first:  # a GPU's host does not yet know where the unfit tokens begin
+            is_unfit = torch.arange(places.stop, device=self.order.device) >= self.screen_evidence[0]
+            head = head._replace(targets=head.targets.masked_fill(is_unfit, -1))
+        stats = self.chunk.project(head, screen)
+        # A correction needs a sample of these rows' own mass.
+        rest = stats[1] if self.floor is None or screen else stats[1].maximum(self.floor[places])
+        lines = self.order[places] if self.own_lines is None else self.own_lines[: len(rest)]
+        draw = TokenDraw(rest - math.log(self.by_token.slots / ROOM), phases=self.phases[places], lines=lines)
+        self.chunk.sample_tokens(draw, self.by_token)
+        return _Drawn(places, stats, rest, draw, is_rough=is_rough)

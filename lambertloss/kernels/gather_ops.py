@@ -9,6 +9,7 @@ from torch import Tensor
 from lambertloss.kernels import load_backend, without_autocast
 from lambertloss.kernels.interface import Terms
 from lambertloss.kernels.ops import MAY_WAIT
+from lambertloss.kernels.traits import TRAITS
 
 PIECE = 256  # terms
 
@@ -80,7 +81,7 @@ def _shortened(rows: Tensor, terms: Terms, hidden: Tensor, backend: str) -> tupl
 def _weight_gradient(weight: Tensor, hidden: Tensor, ids: Tensor, grad: Tensor, backend: str) -> Tensor:
     tokens = torch.arange(len(ids), dtype=torch.int32, device=ids.device).repeat_interleave(ids.shape[1])
     rows, terms = _by_row(_picks(ids, weight).flatten(), tokens, grad.flatten(), len(weight))
-    if backend == "triton" and len(ids) > 2 * PIECE and len(rows):
+    if TRAITS[backend].is_for_gpus and len(ids) > 2 * PIECE and len(rows):
         terms, hidden = _shortened(rows, terms, hidden, backend)
     return _sums(weight, hidden, terms, backend)
 

@@ -10,6 +10,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from lambertloss.kernels.traits import TRAITS
+
 LOWEST_LOGIT = -1e30  # stands in for -inf wherever it would be subtracted from itself
 EXP_FLOOR = -87.0  # below this, float32 exp underflows
 LOG_UNIT = 1 / 512  # of a sample's logarithms, in nats
@@ -36,7 +38,7 @@ class Head(NamedTuple):
         """A copy of these rows of the head, which are in ascending order, as a shard."""
         places = torch.searchsorted(rows, self.targets)
         is_here = rows[places.clamp(max=len(rows) - 1)] == self.targets
-        targets = torch.where(self.targets < 0, -1, torch.where(is_here, places, len(rows)))
+        targets = places.masked_fill_(~is_here, len(rows)).masked_fill_(self.targets < 0, -1)
         bias = None if self.bias is None else self.bias[rows]
         return self._replace(weight=self.weight[rows], bias=bias, targets=targets)
 
@@ -49,8 +51,18 @@ class Sample(NamedTuple):
     counts: Tensor  # [lines] int32; the slots after these are not initialised
 
     @property
+    def has_factors(self) -> bool:
+        """Then `logs` is bfloat16, and holds what rows 1 and 2 of `grad_stats` multiply: a divergence's sample."""
+        return self.logs.dtype == torch.bfloat16
+
+    @property
     def slots(self) -> int:
         return self.picks.shape[1]
+
+    @property
+    def most_expected(self) -> int:
+        """A row that expects more entries is common. The real count is at most one more than the expected one."""
+        return self.slots - 2
 
 
 class Samples(NamedTuple):
@@ -64,6 +76,17 @@ class Samples(NamedTuple):
     by_row: Sample
 
 
+class Held(NamedTuple):
+    """The logits of the first tokens that count, kept for the exact backward pass. The target's is left out."""
+
+    gaps: Tensor  # [tiles, tokens, rows of a tile]: below the tile's largest. A back end may reorder and recode a tile
+    tops: Tensor  # [tiles, tokens] float32: that largest
+
+    @property
+    def tokens(self) -> int:
+        return self.tops.shape[1]
+
+
 class Rough(NamedTuple):
     """The hidden states or the weight for the 8-bit matmul. Each row is `(row - mean) * factor`, in steps of its own.
 
@@ -74,11 +97,14 @@ class Rough(NamedTuple):
     factor: Tensor  # [H] float32
     steps: Tensor  # [rows] float32
     norms: Tensor  # [rows] float32
+    errors: Tensor  # [rows] float32: the root mean square of what rounding changed
+    drifts: Tensor  # [rows] float32: the length of that change along the row's own signs, where it does not average out
     shifts: Tensor  # [rows] float32
     integers: Tensor  # [rows, H or more] int8; no columns if the back end makes them as it goes
 
-    def some(self, rows: Tensor) -> "Rough":
-        return Rough(self.mean, self.factor, self.steps[rows], self.norms[rows], self.shifts[rows], self.integers[rows])
+    def some(self, rows: slice | Tensor) -> "Rough":
+        """With only what a product needs."""
+        return self._replace(steps=self.steps[rows], shifts=self.shifts[rows], integers=self.integers[rows])
 
 
 class Screen(NamedTuple):
@@ -97,12 +123,12 @@ class TokenDraw(NamedTuple):
 class RowDraw(NamedTuple):
     """An entry is kept with the chance `min(1, exp(logit - log_threshold) + ROW_ENTRIES * share * p / mass)`.
 
-    Here `p = exp(logit - log_total)`, and `mass` is the row's sum of p so far. A back end may approximate all this:
-    any chance that does not depend on the row's own phase leaves the gradient unbiased.
+    Here p is the softmax over `log_rest` and the target, and `mass` is the row's sum of p so far. A back end may
+    approximate all this: any chance that does not depend on the row's own phase leaves the gradient unbiased.
     """
 
     log_threshold: Tensor  # [chunk] float32
-    log_total: Tensor  # [chunk] float32
+    log_rest: Tensor  # [chunk] float32: the logsumexp of all logits but the target's
     tokens: Tensor  # [chunk] int64: their numbers in the batch
     share: Tensor  # [1] float32: of the batch's tokens that count, those up to this chunk's end
     phases: Tensor  # [V] float32, uniform in [0, 1)
@@ -120,6 +146,11 @@ class Gradients(NamedTuple):
     hidden: Tensor | None
     weight: Tensor | None
     bias: Tensor | None
+    token_sums: Tensor | None = None  # [N] float32: of the factors by which dH took the head's rows
+
+    def some_rows(self, rows: slice) -> "Gradients":
+        weight, bias = (None if whole is None else whole[rows] for whole in (self.weight, self.bias))
+        return self._replace(weight=weight, bias=bias)
 
 
 class Terms(NamedTuple):
@@ -148,18 +179,35 @@ class Chunk(Protocol):
 
 
 class Backend(Protocol):
-    def forward(self, head: Head) -> Tensor:
-        """Exact `stats`, which are `blank_stats` at the tokens that do not count."""
+    COPIED_ELEMENTS: int  # of the head, at a time
 
-    def backward(
-        self, head: Head, stats: Tensor, grad_stats: Tensor, samples: Samples | None, needs: Needs
-    ) -> Gradients:
-        """Contiguous gradients in their inputs' dtypes: from the samples, or exact."""
+    def forward(self, head: Head, held: Held | None = None) -> Tensor:
+        """Exact `stats`, which are `blank_stats` at the tokens that do not count. It fills `held`."""
+
+    def frozen_forward(self, head: Head) -> tuple[Tensor, Tensor]:
+        """The same `stats`, and the float32 gradient of the rest's logsumexp by the hidden states."""
+
+    def tile_rows(self, head: Head) -> int:
+        """Of `Held`."""
+
+    def dense_backward(
+        self, head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradients, *, held: Held | None, counting: int
+    ) -> None:
+        """Writes the exact dW, and adds to the others. A 16-bit dH arrives zeroed. At most `counting` tokens count."""
+
+    def sparse_backward(
+        self, head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradients, samples: Samples
+    ) -> None:
+        """The same from the samples, with nothing for the common rows. dH is float32, and all arrive zeroed but dW."""
 
     def chunk_size(self, head: Head) -> int:
         """How many tokens' logits it is willing to hold."""
 
-    def new_chunk(self, head: Head, tokens: int) -> Chunk: ...
+    def reordered(self, head: Head, order: Tensor) -> Head:
+        """With a copy of the tokens in this order, from which chunks can be sliced."""
+
+    def new_chunk(self, head: Head, tokens: int) -> Chunk:
+        """For that many of this head's tokens at a time."""
 
     def roughen(self, matrix: Tensor, mean: Tensor, factor: Tensor, other_mean: Tensor, is_weight: bool) -> Rough:
         """The shifts are `(row - mean) @ other_mean`. The torch back end has no 8-bit matmul, and lacks this."""
@@ -173,6 +221,18 @@ class Backend(Protocol):
 
 def aligned_width(width: int) -> int:
     return -(-width // ALIGNMENT) * ALIGNMENT
+
+
+def pieces(edge: int, end: int, length: int) -> list[slice]:
+    """All before `end`, in pieces of which none crosses `edge`."""
+    return [
+        slice(a, min(a + length, stop)) for start, stop in ((0, edge), (edge, end)) for a in range(start, stop, length)
+    ]
+
+
+def smaller(size: int, other: int) -> int:
+    """A graph from torch.compile's cache would guard on a `min` of sizes, and compile again."""
+    return (size + other - abs(size - other)) // 2
 
 
 def blank_stats(hidden: Tensor) -> Tensor:
@@ -190,13 +250,56 @@ def blank_sample(like: Tensor, lines: int, slots: int) -> Sample:
     )
 
 
+def blank_rough(rows: int, mean: Tensor, factor: Tensor, columns: int) -> Rough:
+    steps, norms, errors, drifts, shifts = (mean.new_empty(rows) for _ in range(5))
+    return Rough(mean, factor, steps, norms, errors, drifts, shifts, mean.new_empty((rows, columns), dtype=torch.int8))
+
+
+def new_gradients(weight: Tensor, needs: Needs, grad_hidden: Tensor | None, rows: int | None = None) -> Gradients:
+    """For the whole weight, or that many of its rows. Only the bias's is initialised."""
+    shape = (len(weight) if rows is None else rows, weight.shape[1])
+    return Gradients(
+        hidden=grad_hidden,
+        weight=weight.new_empty(shape) if needs.weight else None,
+        bias=weight.new_zeros(shape[0], dtype=torch.float32) if needs.bias else None,
+    )
+
+
+def false_first(flags: Tensor) -> Tensor:
+    """A stable order. Not every device sorts booleans."""
+    return flags.view(torch.uint8).argsort(stable=True)
+
+
+def gap_dtype(head: Head, backend: str) -> torch.dtype:
+    """16 bits are enough only where the gradients are rounded to bfloat16 anyway."""
+    weight = head.hidden if TRAITS[backend].is_for_gpus else head.weight  # a GPU multiplies in the dtype of `hidden`
+    return torch.float16 if head.hidden.dtype == weight.dtype == torch.bfloat16 else torch.float32
+
+
+def to_logits(head: Head, products: Tensor, bias: Tensor | None, inverse_temperature: Tensor) -> Tensor:
+    """In place. The last two broadcast to the products."""
+    if bias is not None:
+        products += bias
+    if head.softcap:
+        return products.mul_(head.logit_scale / head.softcap).tanh_().mul_(head.softcap * inverse_temperature)
+    return products.mul_(head.logit_scale * inverse_temperature)
+
+
+def slope_at(head: Head, logits: Tensor, inverse_temperature: Tensor) -> Tensor:
+    """d logit / d product."""
+    slope = head.logit_scale * inverse_temperature
+    if not head.softcap:
+        return slope
+    return slope * (1 - (logits / (head.softcap * inverse_temperature)).clamp_(min=-1).square_())
+
+
 def row_slots(tokens: int, vocab: int, backend: str) -> int:
     """About where, on a GPU, gathering a row's entries starts to cost more than its exact gradient.
 
     A CPU's point is several times higher, so it gets more wherever the memory is small.
     """
     slots = 64 + 16 * ((tokens + 2047) // 2048)
-    return 2 * slots if backend != "triton" and vocab < 76_000 else slots
+    return 2 * slots if not TRAITS[backend].is_for_gpus and vocab < 76_000 else slots
 
 
 def merge_parts(parts: Tensor) -> Tensor:

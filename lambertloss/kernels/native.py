@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from lambertloss.kernels.common_rows import new_gradients, sampled_gradients
 from lambertloss.kernels.interface import (
     Gradients,
     Head,
-    Needs,
+    Held,
     Rough,
     RowDraw,
     Sample,
@@ -17,6 +16,7 @@ from lambertloss.kernels.interface import (
     Screen,
     Terms,
     TokenDraw,
+    blank_rough,
     blank_stats,
 )
 from lambertloss.kernels.native_library import (
@@ -28,6 +28,7 @@ from lambertloss.kernels.native_library import (
     CTokenDraw,
     address,
     c_head,
+    c_held,
     c_matrix,
     c_rough,
     c_sample,
@@ -40,53 +41,70 @@ from lambertloss.kernels.native_library import (
 __all__ = ["INSTRUCTION_SETS", "instruction_set_for", "instruction_sets"]
 
 CHUNK, CHUNK_BYTES = 512, 120 << 20  # the most tokens whose logits are held, and the most that those may take
+COPIED_ELEMENTS = 1 << 22
 
 
-def forward(head: Head) -> Tensor:
+def forward(head: Head, held: Held | None = None) -> Tensor:
     stats = blank_stats(head.hidden)
-    call(instruction_set_for(head), "forward", c_head(head), stats)
+    call(instruction_set_for(head), "forward", c_head(head), c_held(held), stats)
     return stats
 
 
+def frozen_forward(head: Head) -> tuple[Tensor, Tensor]:
+    stats = blank_stats(head.hidden)
+    rest_gradient = stats.new_zeros(head.hidden.shape)
+    call(instruction_set_for(head), "frozen_forward", c_head(head), stats, rest_gradient)
+    return stats, rest_gradient
+
+
+def tile_rows(head: Head | None) -> int:
+    return library(instruction_set_for(head)).lambertloss_tile_rows()
+
+
 def _c_gradients(grads: Gradients) -> CGradients:
-    return CGradients(c_matrix(grads.hidden), c_matrix(grads.weight), address(grads.bias))
+    return CGradients(c_matrix(grads.hidden), c_matrix(grads.weight), address(grads.bias), address(grads.token_sums))
 
 
-def backward(head: Head, stats: Tensor, grad_stats: Tensor, samples: Samples | None, needs: Needs) -> Gradients:
-    instruction_set = instruction_set_for(head)
+def dense_backward(
+    head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradients, *, held: Held | None, counting: int
+) -> None:
+    arguments = (c_head(head), c_held(held), stats, grad_stats, _c_gradients(grads))
+    call(instruction_set_for(head), "dense_backward", *arguments)
 
-    def fill_dense(shard: Head, grads: Gradients) -> None:
-        call(instruction_set, "dense_backward", c_head(shard), stats, grad_stats, _c_gradients(grads))
 
-    if samples is None:
-        grads = new_gradients(head, needs, head.hidden.dtype)
-        fill_dense(head, grads)
-        return grads
+def sparse_backward(head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradients, samples: Samples) -> None:
+    arguments = (
+        c_head(head),
+        stats,
+        grad_stats,
+        c_sample(samples.by_token),
+        c_sample(samples.by_row),
+        _c_gradients(grads),
+    )
+    call(instruction_set_for(head), "sparse_backward", *arguments)
 
-    def fill_sparse(grads: Gradients) -> None:
-        both = (c_sample(samples.by_token), c_sample(samples.by_row))
-        call(instruction_set, "sparse_backward", c_head(head), stats, grad_stats, *both, _c_gradients(grads))
 
-    return sampled_gradients(head, samples, needs, fill_dense, fill_sparse)
+reordered = Head.some_tokens
 
 
 def chunk_size(head: Head) -> int:
     return min(CHUNK, max(1, CHUNK_BYTES // (2 * len(head.weight)) // 64) * 64)
 
 
-class _Chunk:
+class Chunk:
     def __init__(self, head: Head, tokens: int) -> None:
         self.stride = math.ceil(tokens / 64) * 64
         self.levels = head.hidden.new_empty(0, dtype=torch.int16)
         self.tile_stats = head.hidden.new_empty(0, dtype=torch.float32)
 
-    def project(self, head: Head, screen: Screen | None) -> Tensor:
-        self.instruction_set = instruction_set_for(None if screen else head)
-        tile_rows = library(self.instruction_set).lambertloss_tile_rows()
-        tiles, stats = math.ceil(len(head.weight) / tile_rows), blank_stats(head.hidden)
-        self.levels.resize_(tiles * tile_rows * self.stride)
+    def make_room(self, head: Head, instruction_set: str) -> Tensor:
+        """Returns blank `stats`."""
+        self.instruction_set = instruction_set
+        tile = library(instruction_set).lambertloss_tile_rows()
+        tiles, stats = math.ceil(len(head.weight) / tile), blank_stats(head.hidden)
+        self.levels.resize_(tiles * tile * self.stride)
         self.tile_stats.resize_(3 * tiles * self.stride)
-        self.owners = (head, screen, stats)  # of the memory that the struct points to
+        self.owners: list[object] = [head, stats]  # of the memory that the struct points to
         self.struct = CChunk(
             head=c_head(head),
             stride=self.stride,
@@ -94,7 +112,12 @@ class _Chunk:
             tile_stats=address(self.tile_stats),
             stats=address(stats),
         )
+        return stats
+
+    def project(self, head: Head, screen: Screen | None) -> Tensor:
+        stats = self.make_room(head, instruction_set_for(None if screen else head))
         if screen:
+            self.owners.append(screen)
             self.struct.hidden = c_rough(screen.hidden)
             self.struct.weight = c_rough(screen.weight)
         call(self.instruction_set, "project", self.struct)
@@ -110,12 +133,11 @@ class _Chunk:
         call(self.instruction_set, "sample_rows", self.struct, CRowDraw(*map(address, draw)), c_sample(sample))
 
 
-new_chunk = _Chunk
+new_chunk = Chunk
 
 
 def roughen(matrix: Tensor, mean: Tensor, factor: Tensor, other_mean: Tensor, is_weight: bool) -> Rough:
-    steps, norms, shifts = mean.new_empty((3, len(matrix)))
-    rough = Rough(mean, factor, steps, norms, shifts, integers=mean.new_empty((len(matrix), 0), dtype=torch.int8))
+    rough = blank_rough(len(matrix), mean, factor, columns=0)
     threads = torch.get_num_threads()
     call(instruction_set_for(None), "measure", c_matrix(matrix), c_rough(rough), other_mean, is_weight, threads)
     return rough

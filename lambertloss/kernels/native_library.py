@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lambertloss.kernels.interface import Head, Rough, RowDraw, Sample, Terms, TokenDraw
+from lambertloss.kernels.interface import Head, Held, Rough, RowDraw, Sample, Terms, TokenDraw
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512", "avx512vnni", "avx512bf16", "amx")
 _BFLOAT16_ONLY = ("avx512bf16", "amx")  # their float matmuls would round other operands
@@ -43,19 +43,25 @@ def instruction_sets() -> tuple[str, ...]:
 
 def instruction_set_for(head: Head | None) -> str:
     """For this head's float matmuls; with None, for work that has none."""
+    return instruction_set_of() if head is None else instruction_set_of(head.hidden, head.weight)
+
+
+def instruction_set_of(*operands: Tensor) -> str:
     usable = instruction_sets()
     chosen = os.environ.get("LAMBERTLOSS_CPU_ISA") or usable[-1]
     if chosen not in usable:
         raise RuntimeError(f"LAMBERTLOSS_CPU_ISA={chosen} cannot run here; unset it or choose from {', '.join(usable)}")
-    if chosen in _BFLOAT16_ONLY and head is not None and not head.hidden.dtype == head.weight.dtype == torch.bfloat16:
+    if chosen in _BFLOAT16_ONLY and any(operand.dtype != torch.bfloat16 for operand in operands):
         return [name for name in usable if name not in _BFLOAT16_ONLY][-1]
     return chosen
 
 
-def call(instruction_set: str, name: str, *arguments: ctypes.Structure | Tensor | int) -> None:
+def call(instruction_set: str, name: str, *arguments: ctypes.Structure | Tensor | int | None) -> None:
     """Structs and tensors are passed by address."""
 
     def convert(argument: Any) -> Any:
+        if argument is None:
+            return c_void_p()
         if isinstance(argument, Tensor):
             return c_void_p(argument.data_ptr())
         return c_int64(argument) if isinstance(argument, int) else ctypes.byref(argument)
@@ -90,11 +96,15 @@ class CHead(ctypes.Structure):
 
 
 class CSample(ctypes.Structure):
-    _fields_ = (*_pointers(*Sample._fields), ("slots", c_int64))
+    _fields_ = (*_pointers(*Sample._fields), ("slots", c_int64), ("has_factors", c_int64))
 
 
 class CRough(ctypes.Structure):
-    _fields_ = _pointers("mean", "factor", "steps", "norms", "shifts")
+    _fields_ = _pointers(*Rough._fields[:-1])
+
+
+class CHeld(ctypes.Structure):
+    _fields_ = (*_pointers("levels", "gaps", "tops"), ("tokens", c_int64))
 
 
 class CChunk(ctypes.Structure):
@@ -119,8 +129,23 @@ class CTerms(ctypes.Structure):
     _fields_ = _pointers(*Terms._fields)
 
 
+class CFullLogits(ctypes.Structure):
+    _fields_ = (("data", c_void_p), ("stride", c_int64))
+
+
+class CComparison(ctypes.Structure):
+    _fields_ = (
+        ("student", CFullLogits),
+        ("teacher", CFullLogits),
+        ("centres", c_void_p),
+        *((name, c_int64) for name in ("tokens", "rows", "kind")),
+        ("teacher_share", c_float),
+        ("threads", c_int64),
+    )
+
+
 class CGradients(ctypes.Structure):
-    _fields_ = (("hidden", CMatrix), ("weight", CMatrix), ("bias", c_void_p))
+    _fields_ = (("hidden", CMatrix), ("weight", CMatrix), *_pointers("bias", "token_sums"))
 
 
 def c_matrix(tensor: Tensor | None) -> CMatrix:
@@ -143,8 +168,16 @@ def c_head(head: Head) -> CHead:
 
 
 def c_sample(sample: Sample) -> CSample:
-    return CSample(*map(address, sample), slots=sample.slots)
+    return CSample(*map(address, sample), slots=sample.slots, has_factors=sample.has_factors)
 
 
 def c_rough(rough: Rough) -> CRough:
-    return CRough(*map(address, (rough.mean, rough.factor, rough.steps, rough.norms, rough.shifts)))
+    return CRough(*map(address, rough[:-1]))  # the integers are made as they are needed
+
+
+def c_held(held: Held | None) -> CHeld:
+    if held is None:
+        return CHeld()
+    if held.gaps.dtype == torch.float32:
+        return CHeld(gaps=address(held.gaps), tops=address(held.tops), tokens=held.tokens)
+    return CHeld(levels=address(held.gaps), tops=address(held.tops), tokens=held.tokens)

@@ -5,13 +5,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 
 from lambertloss import kernels
-from lambertloss.kernels import auto_rule, load_backend, without_autocast
-from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
-from lambertloss.kernels.interface import Head, Needs, Sample, Samples, blank_stats
+from lambertloss.kernels import auto_rule, without_autocast
+from lambertloss.kernels.backward_pass import BackwardPass, Kept
+from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_held, blank_samples
+from lambertloss.kernels.interface import Head, Held, Needs, Sample, Samples, blank_stats
+from lambertloss.kernels.seeds import next_seed
+from lambertloss.kernels.traits import TRAITS
 
-# `auto` and the torch back end read the device's results and act on them, which a CUDA graph cannot replay.
+# These operators read the device's results and act on them, which a CUDA graph cannot replay.
 MAY_WAIT = (torch.Tag.cudagraph_unsafe,)
 
 
@@ -35,15 +39,15 @@ def _(values: Tensor, holds: Tensor, message: str) -> Tensor:
     return values.new_empty(values.shape)
 
 
-@torch.library.custom_op("lambertloss::draw_seed", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded,))
+@torch.library.custom_op("lambertloss::draw_seed", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded, *MAY_WAIT))
 def draw_seed(like: Tensor) -> Tensor:
-    """An operator of its own, because the compiler would swap a bare randint for another generator."""
-    return torch.randint(2**62, (1,), device=like.device)
+    """On the CPU. `like` only ties it to its place in a compiled graph."""
+    return torch.tensor([next_seed()], device="cpu")
 
 
 @draw_seed.register_fake
 def _(like: Tensor) -> Tensor:
-    return like.new_empty(1, dtype=torch.int64)
+    return torch.empty(1, dtype=torch.int64, device="cpu")
 
 
 def head_stats(head: Head, method: Method, seed: Tensor | None = None, floor: Tensor | None = None) -> Tensor:
@@ -54,6 +58,47 @@ def head_stats(head: Head, method: Method, seed: Tensor | None = None, floor: Te
         inverse_temperature=head.inverse_temperature.contiguous(),
     )
     return _head_stats(*head, *method, seed, floor)[0]
+
+
+def _flatten_kept(kept: Kept, head: Head, method: Method) -> list[Tensor]:
+    """With blanks for all else that it might have kept: a compiled graph fixes the shapes before `auto` chooses."""
+    samples = kept.samples or blank_samples(head.hidden, head.weight, method)
+    rest_gradient = kept.rest_gradient
+    if rest_gradient is None:
+        shape = head.hidden.shape if method.is_frozen and method.may_be_exact else (0,)
+        rest_gradient = head.hidden.new_empty(shape, dtype=torch.float32)
+    return [*samples.by_token, *samples.by_row, *(kept.held or blank_held(head, method)), rest_gradient]
+
+
+_FIELD_OF_KEPT = (0, 0, 0, 0, 0, 0, 1, 1, 2)  # for each of those tensors
+
+
+def _unflatten_kept(is_filled: list[bool], tensors: list[Tensor]) -> Kept:
+    return Kept(
+        samples=Samples(Sample(*tensors[:3]), Sample(*tensors[3:6])) if is_filled[0] else None,
+        held=Held(*tensors[6:8]) if is_filled[1] else None,
+        rest_gradient=tensors[8] if is_filled[2] else None,
+    )
+
+
+def within_reach(method: Method) -> Method:
+    """Exact logits, for a back end that cannot screen. It keeps no more than the screen would have."""
+    if TRAITS[method.backend].screens or method.logits != "screened":
+        return method
+    warnings.warn(
+        f"the {method.backend} back end has no 8-bit matmul, so its logits are exact and no faster", stacklevel=1
+    )
+    return method._replace(logits="exact", is_frozen=False, hold_bytes=0)
+
+
+def _run_forward(head: Head, method: Method, seed: int, floor: Tensor | None) -> tuple[Tensor, Kept]:
+    if not (len(head.hidden) and len(head.weight)):
+        return blank_stats(head.hidden), Kept()
+    forward = ForwardPass(head, method, blank_samples(head.hidden, head.weight, method), seed=seed, floor=floor)
+    with without_autocast(head.hidden.device):
+        stats = forward.run()
+    auto_rule.forward_passes["screened" if forward.method.screens else "exact"] += 1
+    return stats, forward.kept
 
 
 # An operator takes no tuples, so this has the fields of a `Head` first, and then those of a `Method`.
@@ -71,23 +116,18 @@ def _head_stats(
     gradient: str,
     capacity: int,
     trains_head: bool,
-    seed: Tensor | None,
+    is_frozen: bool,
+    hold_bytes: int,
+    seed_on_host: Tensor | None,
     floor: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """`stats`; whether the gradient is to be sampled, on the CPU; and the fields of both samples."""
+) -> list[Tensor]:
+    """`stats`; on the CPU, which fields of `Kept` are filled; and the tensors of them all."""
     head = Head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
-    if backend == "torch" and logits == "screened":
-        warnings.warn("the torch back end has no 8-bit matmul, so its logits are exact and no faster", stacklevel=1)
-        logits = "exact"
-    method = Method(backend, logits, gradient, capacity, trains_head)
-    samples = blank_samples(hidden, weight, method)
-    if not (len(hidden) and len(weight)):
-        return (blank_stats(hidden), torch.tensor(False, device="cpu"), *samples.by_token, *samples.by_row)
-    forward = ForwardPass(head, method, samples, seed=targets.new_zeros(1) if seed is None else seed, floor=floor)
-    with without_autocast(hidden.device):
-        stats = forward.run()
-    auto_rule.forward_passes["screened" if forward.method.screens else "exact"] += 1
-    return (stats, torch.tensor(forward.method.samples, device="cpu"), *samples.by_token, *samples.by_row)
+    method = Method(backend, logits, gradient, capacity, trains_head, is_frozen, hold_bytes)
+    seed = 0 if seed_on_host is None else int(seed_on_host)
+    stats, kept = _run_forward(head, within_reach(method), seed, floor)
+    is_filled = torch.tensor([field is not None for field in kept], device="cpu")
+    return [stats, is_filled, *_flatten_kept(kept, head, method)]
 
 
 def _unflatten(inputs: tuple[Any, ...]) -> tuple[Head, Method]:
@@ -96,15 +136,14 @@ def _unflatten(inputs: tuple[Any, ...]) -> tuple[Head, Method]:
 
 
 @_head_stats.register_fake
-def _(*inputs: Any) -> tuple[Tensor, ...]:
+def _(*inputs: Any) -> list[Tensor]:
     head, method = _unflatten(inputs)
-    samples = blank_samples(head.hidden, head.weight, method)
-    sampled = torch.empty((), dtype=torch.bool, device="cpu")
-    return (blank_stats(head.hidden), sampled, *samples.by_token, *samples.by_row)
+    is_filled = torch.empty(len(Kept._fields), dtype=torch.bool, device="cpu")
+    return [blank_stats(head.hidden), is_filled, *_flatten_kept(Kept(), head, method)]
 
 
-def _asked_for(head: Head, needs: list[bool]) -> list[Tensor]:
-    inputs = (head.hidden, head.weight, head.bias)
+def asked_for(inputs: tuple[Tensor | None, ...], needs: list[bool]) -> list[Tensor]:
+    """Of the hidden states, the weight and the bias."""
     return [tensor for tensor, needed in zip(inputs, needs, strict=True) if needed and tensor is not None]
 
 
@@ -125,32 +164,36 @@ def _head_gradients(
     """Those of the gradients by hidden, weight and bias that `needs` asks for, from `_head_stats`'s outputs."""
     head = Head(hidden, weight, bias, targets, inverse_temperature, logit_scale, softcap)
     if not (len(hidden) and len(weight)):
-        return [tensor.new_zeros(tensor.shape) for tensor in _asked_for(head, needs)]
-    stats, sampled_on_host, *fields = (tensor.contiguous() for tensor in outputs)
-    samples = Samples(by_token=Sample(*fields[:3]), by_row=Sample(*fields[3:])) if sampled_on_host else None
-    auto_rule.backward_passes["exact" if samples is None else "sampled"] += 1
+        return [tensor.new_zeros(tensor.shape) for tensor in asked_for((hidden, weight, bias), needs)]
+    stats, filled_on_host, *tensors = (tensor.contiguous() for tensor in outputs)
+    kept = _unflatten_kept(filled_on_host.tolist(), tensors)
+    auto_rule.backward_passes["exact" if kept.samples is None else "sampled"] += 1
     with without_autocast(hidden.device):
-        grads = load_backend(backend).backward(head, stats, grad_stats.contiguous(), samples, Needs(*needs))
+        grads = BackwardPass(head, backend, stats, grad_stats.contiguous(), Needs(*needs)).run(kept)
     return [grad for grad in grads if grad is not None]
 
 
 @_head_gradients.register_fake
 def _(*inputs: Any) -> list[Tensor]:
-    head, needs = Head(*inputs[: len(Head._fields)]), inputs[-1]
-    return [tensor.new_empty(tensor.shape) for tensor in _asked_for(head, needs)]
+    return [tensor.new_empty(tensor.shape) for tensor in asked_for(inputs[:3], inputs[-1])]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     head, ctx.method = _unflatten(inputs)
-    ctx.save_for_backward(head.hidden, head.weight, head.bias, head.targets, head.inverse_temperature, *output)
+    stats, filled_on_host, *tensors = output
+    if not is_fake(filled_on_host):  # outside a compiled graph, the blanks can go at once
+        is_filled = [bool(flag_on_host) for flag_on_host in filled_on_host]
+        tensors = [t if is_filled[field] else t.new_empty(0) for t, field in zip(tensors, _FIELD_OF_KEPT, strict=True)]
+    inputs = (head.hidden, head.weight, head.bias, head.targets, head.inverse_temperature)
+    ctx.save_for_backward(*inputs, stats, filled_on_host, *tensors)
     ctx.logit_scale = head.logit_scale
     ctx.softcap = head.softcap
     ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)  # zeros for the samples would be as large as the samples
 
 
-def _differentiate(ctx: Any, grad_stats: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
-    if grad_stats is None:
+def _differentiate(ctx: Any, upstream: list[Tensor | None]) -> tuple[Tensor | None, ...]:
+    if (grad_stats := upstream[0]) is None:
         return tuple(None for _ in ctx.needs_input_grad)
     hidden, weight, bias, targets, inverse_temperature, *outputs = ctx.saved_tensors
     head = Head(hidden, weight, bias, targets, inverse_temperature, ctx.logit_scale, ctx.softcap)

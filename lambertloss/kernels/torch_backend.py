@@ -1,13 +1,12 @@
 """The torch back end: float32 logits a block at a time, on any device."""
 
-import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lambertloss.kernels.common_rows import new_gradients, sampled_gradients
 from lambertloss.kernels.interface import (
     EXP_FLOOR,
     LEAST_ROW_MASS,
@@ -16,7 +15,7 @@ from lambertloss.kernels.interface import (
     ROW_ENTRIES,
     Gradients,
     Head,
-    Needs,
+    Held,
     RowDraw,
     Sample,
     Samples,
@@ -25,13 +24,15 @@ from lambertloss.kernels.interface import (
     TokenDraw,
     blank_stats,
     merge_softmaxes,
+    slope_at,
+    to_logits,
 )
 
 TOKENS_PER_BLOCK = 1024
 VOCAB_PER_BLOCK = 2048
 HELD_LOGITS = 1 << 25
 ENTRIES_PER_BLOCK = 1 << 20
-GATHERED_ELEMENTS = 1 << 22
+COPIED_ELEMENTS = 1 << 22
 ONE = 1 << 32  # chances are summed in fixed point, where a running sum is exact
 
 
@@ -46,20 +47,12 @@ def _slabs(head: Head) -> Iterator[slice]:
 
 
 def _logits(head: Head, hidden: Tensor, weight: Tensor, rows: Tensor, slab: slice) -> Tensor:
-    logits = hidden @ weight.T
-    if head.bias is not None:
-        logits += head.bias[slab]
-    inverse_temperature = head.inverse_temperature[rows, None]
-    if head.softcap:
-        return logits.mul_(head.logit_scale / head.softcap).tanh_().mul_(head.softcap * inverse_temperature)
-    return logits.mul_(head.logit_scale * inverse_temperature)
+    bias = None if head.bias is None else head.bias[slab]
+    return to_logits(head, hidden @ weight.T, bias, head.inverse_temperature[rows, None])
 
 
 def _slope(head: Head, logits: Tensor, rows: Tensor) -> Tensor:
-    """d logit / d product."""
-    inverse_temperature = head.inverse_temperature[rows, None]
-    slope = head.logit_scale * inverse_temperature
-    return slope * (1 - (logits / (head.softcap * inverse_temperature)).square_()) if head.softcap else slope
+    return slope_at(head, logits, head.inverse_temperature[rows, None])
 
 
 def _target_cells(head: Head, rows: Tensor, slab: slice) -> tuple[Tensor, Tensor]:
@@ -68,20 +61,32 @@ def _target_cells(head: Head, rows: Tensor, slab: slice) -> tuple[Tensor, Tensor
     return inside, targets[inside] - slab.start
 
 
-def _project(head: Head, held: Tensor | None) -> Tensor:
-    """`stats`. `held` gets the logits, with -inf at the targets."""
+class _Block(NamedTuple):
+    """Some of the logits, with -inf at the targets."""
+
+    first: int  # its first token's place among those that count
+    rows: Tensor
+    slab: slice
+    weight: Tensor  # the slab's, in float32
+    logits: Tensor
+    tops: Tensor
+
+
+def _project(head: Head, visit: Callable[[_Block], None] | None) -> Tensor:
+    """`stats`."""
     stats = blank_stats(head.hidden)
-    for rows in _counting_rows(head):
+    for number, rows in enumerate(_counting_rows(head)):
         hidden = head.hidden[rows].float()
         logsumexps, entropies = [], []
         for slab in _slabs(head):
-            logits = _logits(head, hidden, head.weight[slab].float(), rows, slab)
+            weight = head.weight[slab].float()
+            logits = _logits(head, hidden, weight, rows, slab)
             cells = _target_cells(head, rows, slab)
             stats[0, rows[cells[0]]] = logits[cells]
             logits[cells] = -torch.inf
-            if held is not None:
-                held[rows, slab] = logits
             largest = logits.amax(1).clamp_(min=LOWEST_LOGIT)
+            if visit:
+                visit(_Block(number * TOKENS_PER_BLOCK, rows, slab, weight, logits, largest))
             stats[3, rows] = stats[3, rows].maximum(largest)
             gaps = logits.sub_(largest[:, None]).clamp_(min=EXP_FLOOR)
             masses = gaps.exp()
@@ -92,17 +97,55 @@ def _project(head: Head, held: Tensor | None) -> Tensor:
     return stats
 
 
-def forward(head: Head) -> Tensor:
-    return _project(head, held=None)
+def tile_rows(head: Head) -> int:
+    return VOCAB_PER_BLOCK
+
+
+def _held_part(held: Held, first: int, tokens: int, slab: slice) -> Held:
+    """As many of these tokens as are held."""
+    tile, places = slab.start // VOCAB_PER_BLOCK, slice(first, first + tokens)
+    return Held(held.gaps[tile, places, : slab.stop - slab.start], held.tops[tile, places, None])
+
+
+def forward(head: Head, held: Held | None = None) -> Tensor:
+    def hold(block: _Block) -> None:
+        assert held is not None
+        gaps, tops = _held_part(held, block.first, len(block.rows), block.slab)
+        tops.copy_(block.tops[: len(tops), None])
+        gaps.copy_(block.logits[: len(gaps)] - tops)
+
+    return _project(head, hold if held else None)
+
+
+def frozen_forward(head: Head) -> tuple[Tensor, Tensor]:
+    """q is taken against the largest logit so far, and the sums are scaled down whenever that rises."""
+    sums = head.hidden.new_zeros(head.hidden.shape, dtype=torch.float32)
+    tops = sums.new_full((len(sums), 1), LOWEST_LOGIT)
+
+    def add(block: _Block) -> None:
+        rows, before = block.rows, tops[block.rows]
+        tops[rows] = top = before.maximum(block.tops[:, None])
+        masses = flushed_exp(block.logits - top).mul_(_slope(head, block.logits, rows))
+        sums[rows] = (sums[rows] * flushed_exp(before - top)).addmm_(masses, block.weight)
+
+    stats = _project(head, add)
+    return stats, sums.mul_((tops - stats[1, :, None]).exp_())
+
+
+reordered = Head.some_tokens
 
 
 def chunk_size(head: Head) -> int:
     return min(TOKENS_PER_BLOCK, max(1, HELD_LOGITS // len(head.weight) // 64) * 64)
 
 
+def flushed_exp(logs: Tensor) -> Tensor:
+    """Zero from well above the denormal range, where CPUs crawl. A NaN stays."""
+    return torch.threshold(logs, -60.0, -torch.inf).exp_()
+
+
 def _exp(logs: Tensor) -> Tensor:
-    """Flushed to zero well above the denormal range, where CPUs crawl."""
-    return torch.threshold_(logs.nan_to_num_(nan=-torch.inf), -60.0, -torch.inf).exp_()
+    return flushed_exp(logs.nan_to_num_(nan=-torch.inf))
 
 
 def _systematic(chances: Tensor, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -123,13 +166,17 @@ def _keep(sample: Sample, lines: Tensor, ranks: Tensor, picks: Tensor, log_q: Te
     sample.counts.add_(torch.bincount(cells[0], minlength=len(sample.counts)))
 
 
-class _Chunk:
+class Chunk:
     def __init__(self, head: Head, tokens: int) -> None:
         self.room = head.hidden.new_empty((tokens, len(head.weight)), dtype=torch.float32)
 
     def project(self, head: Head, screen: Screen | None) -> Tensor:
         self.head, self.logits = head, self.room[: len(head.hidden)]
-        self.stats = _project(head, held=self.logits)
+
+        def hold(block: _Block) -> None:
+            self.logits[block.rows, block.slab] = block.logits
+
+        self.stats = _project(head, hold)
         return self.stats
 
     def sample_tokens(self, draw: TokenDraw, sample: Sample) -> None:
@@ -143,7 +190,9 @@ class _Chunk:
             _keep(sample, draw.lines[some][tokens], ranks, picks=rows, log_q=log_q, chances=chances[tokens, rows])
 
     def sample_rows(self, draw: RowDraw, sample: Sample) -> None:
-        p_ratios = _exp(draw.log_threshold - draw.log_total)
+        has_target = self.head.targets < len(self.head.weight)
+        log_total = torch.where(has_target, draw.log_rest.logaddexp(self.stats[0]), draw.log_rest)
+        p_ratios = _exp(draw.log_threshold - log_total)
         for slab in _slabs(self.head):
             logits = self.logits[:, slab].T
             chances = _exp((logits - draw.log_threshold).contiguous())
@@ -157,38 +206,55 @@ class _Chunk:
             _keep(sample, rows + slab.start, ranks, draw.tokens[tokens], log_q=log_q, chances=chances[rows, tokens])
 
 
-new_chunk = _Chunk
+new_chunk = Chunk
 
 
 def _other_gradient(log_q: Tensor, log_masses: Tensor, stats: Tensor, grad_stats: Tensor, rows: Tensor) -> Tensor:
     # d logsumexp / d logit = q and d entropy / d logit = -q (log q + entropy), where an entry's mass stands in for q.
     _, grad_logsumexp, grad_entropy = grad_stats[:3, rows, None]
-    masses = torch.threshold(log_masses, -60.0, -torch.inf).exp_()  # flushed, as in _exp, but a NaN stays
+    masses = flushed_exp(log_masses)
     surprise = log_q.clamp(min=EXP_FLOOR).add_(stats[2, rows, None])
     return masses.mul_(surprise.mul_(-grad_entropy).add_(grad_logsumexp))
 
 
-def _fill_dense(head: Head, grads: Gradients, stats: Tensor, grad_stats: Tensor) -> None:
+def _logit_gradient(
+    head: Head, stats: Tensor, grad_stats: Tensor, weight: Tensor, rows: Tensor, slab: slice, held: Held | None
+) -> Tensor:
+    """By the products. `held` has the first of these tokens."""
+    computed = rows[len(held.gaps) :] if held else rows
+    logits = _logits(head, head.hidden[computed].float(), weight, computed, slab)
+    log_q, cells = logits - stats[1, computed, None], _target_cells(head, rows, slab)
+    if held:
+        log_q = torch.cat([held.gaps + (held.tops - stats[1, rows[: len(held.gaps)], None]), log_q])
+        logits = torch.cat([held.gaps + held.tops, logits]).index_put_(cells, stats[0, rows[cells[0]]])
+    grad = _other_gradient(log_q, log_q, stats, grad_stats, rows)
+    grad[cells] = grad_stats[0, rows[cells[0]]]
+    return grad.mul_(_slope(head, logits, rows))
+
+
+def dense_backward(
+    head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradients, *, held: Held | None, counting: int
+) -> None:
     blocks = _counting_rows(head)
+    hidden_sums = None if grads.hidden is None else grads.hidden.float()
     for slab in _slabs(head):
         weight = head.weight[slab].float()
         weight_sums = torch.zeros_like(weight) if grads.weight is not None else None
-        for rows in blocks:
-            hidden = head.hidden[rows].float()
-            logits = _logits(head, hidden, weight, rows, slab)
-            log_q = logits - stats[1, rows, None]
-            grad = _other_gradient(log_q, log_q, stats, grad_stats, rows)
-            cells = _target_cells(head, rows, slab)
-            grad[cells] = grad_stats[0, rows[cells[0]]]
-            grad *= _slope(head, logits, rows)
-            if grads.hidden is not None:
-                grads.hidden[rows] += grad @ weight
+        for number, rows in enumerate(blocks):
+            part = held and _held_part(held, number * TOKENS_PER_BLOCK, len(rows), slab)
+            grad = _logit_gradient(head, stats, grad_stats, weight, rows, slab, part)
+            if hidden_sums is not None:
+                hidden_sums[rows] += grad @ weight
             if weight_sums is not None:
-                weight_sums.addmm_(grad.T, hidden)
+                weight_sums.addmm_(grad.T, head.hidden[rows].float())
             if grads.bias is not None:
                 grads.bias[slab] += grad.sum(0)
+            if grads.token_sums is not None:
+                grads.token_sums[rows] += grad.sum(1)
         if grads.weight is not None and weight_sums is not None:
             grads.weight[slab] = weight_sums
+    if grads.hidden is not None and hidden_sums is not None:
+        grads.hidden.copy_(hidden_sums)
 
 
 def _entries(sample: Sample, lines: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -197,15 +263,18 @@ def _entries(sample: Sample, lines: slice | Tensor) -> tuple[Tensor, Tensor, Ten
     return held.nonzero()[:, 0], sample.picks[lines][held].long(), sample.logs[lines][held]
 
 
-def _fill_sparse(head: Head, grads: Gradients, stats: Tensor, grad_stats: Tensor, samples: Samples) -> None:
+def sparse_backward(head: Head, stats: Tensor, grad_stats: Tensor, grads: Gradients, samples: Samples) -> None:
     vocab = len(head.weight)
 
     def terms(lists: Tensor, count: int, tokens: Tensor, rows: Tensor, logs: Tensor, picks: Tensor) -> Terms:
-        is_target = (head.targets[tokens] == rows)[:, None]
-        log_q, log_masses = (logs.float() * LOG_UNIT).split(1, 1)
-        others = _other_gradient(log_q, log_masses, stats, grad_stats, tokens)
-        logits = torch.where(is_target, stats[0, tokens, None], log_q + stats[1, tokens, None])
-        factors = torch.where(is_target, grad_stats[0, tokens, None], others) * _slope(head, logits, tokens)
+        if samples.by_token.has_factors:
+            factors = (logs.float() * grad_stats[1:3, tokens].T).sum(1, keepdim=True)
+        else:
+            is_target = (head.targets[tokens] == rows)[:, None]
+            log_q, log_masses = (logs.float() * LOG_UNIT).split(1, 1)
+            others = _other_gradient(log_q, log_masses, stats, grad_stats, tokens)
+            logits = torch.where(is_target, stats[0, tokens, None], log_q + stats[1, tokens, None])
+            factors = torch.where(is_target, grad_stats[0, tokens, None], others) * _slope(head, logits, tokens)
         lists, order = lists.sort(stable=True)
         starts = torch.searchsorted(lists, torch.arange(count + 1, device=lists.device))
         return Terms(picks[order].int(), factors[order, 0], starts[:-1], starts[1:])
@@ -218,9 +287,12 @@ def _fill_sparse(head: Head, grads: Gradients, stats: Tensor, grad_stats: Tensor
         picks = rows
         if len(samples.by_row.counts):
             picks = torch.where(samples.by_row.counts[rows.clamp(max=vocab - 1)] < 0, vocab, rows)
-        sums = stats.new_empty((len(tokens), head.hidden.shape[1]))
-        sum_rows(sums, head.weight, terms(lists, len(tokens), tokens[lists], rows, logs, picks))
-        grads.hidden[tokens] = sums  # type: ignore[index]
+        by_token = terms(lists, len(tokens), tokens[lists], rows, logs, picks)
+        for out, source in ((grads.hidden, head.weight), (grads.token_sums, stats.new_ones(vocab, 1))):
+            if out is not None:
+                sums = stats.new_empty((len(tokens), source.shape[1]))
+                sum_rows(sums, source, by_token)
+                out.view(len(out), -1)[tokens] += sums
 
     for slab in _slabs(head) if len(samples.by_row.counts) else ():
         lists, tokens, logs = _entries(samples.by_row, slab)
@@ -231,19 +303,9 @@ def _fill_sparse(head: Head, grads: Gradients, stats: Tensor, grad_stats: Tensor
             sum_rows(grads.bias[slab, None], stats.new_ones(len(head.hidden), 1), by_row)
 
 
-def backward(head: Head, stats: Tensor, grad_stats: Tensor, samples: Samples | None, needs: Needs) -> Gradients:
-    fill_dense = functools.partial(_fill_dense, stats=stats, grad_stats=grad_stats)
-    if samples is not None:
-        fill_sparse = functools.partial(_fill_sparse, head, stats=stats, grad_stats=grad_stats, samples=samples)
-        return sampled_gradients(head, samples, needs, fill_dense, fill_sparse)
-    grads = new_gradients(head, needs, torch.float32)
-    fill_dense(head, grads)
-    return grads._replace(hidden=None if grads.hidden is None else grads.hidden.to(head.hidden.dtype))
-
-
 def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
     products = hidden.new_zeros(picks.shape, dtype=torch.float32)
-    for cells in (picks < len(weight)).nonzero().split(max(1, GATHERED_ELEMENTS // weight.shape[1])):
+    for cells in (picks < len(weight)).nonzero().split(max(1, COPIED_ELEMENTS // weight.shape[1])):
         tokens, slots = cells.T
         rows = weight[picks[tokens, slots]].float()
         products[tokens, slots] = rows.mul_(hidden[tokens]).sum(1)  # no matmul, which might round to TF32
@@ -260,7 +322,7 @@ def sum_rows(out: Tensor, source: Tensor, terms: Terms) -> None:
     offsets = torch.searchsorted(lists, torch.arange(len(out), device=out.device))
     used, picks = terms.picks[places].unique(return_inverse=True)
     factors = terms.factors[places]
-    width = max(16, 2 * GATHERED_ELEMENTS // max(len(out), len(used)))
+    width = max(16, 2 * COPIED_ELEMENTS // max(len(out), len(used)))
     for part, columns in zip(out.split(width, 1), source.split(width, 1), strict=True):
         rows = columns[used].float().contiguous()
         part.copy_(F.embedding_bag(picks, rows, offsets, mode="sum", per_sample_weights=factors))

@@ -67,6 +67,16 @@ def test_a_gpu_waits_once_for_both_choices(backend, spread, mode, any_size_pays)
     assert len(waits) == 1 and ll.gradient_counts()[mode] == before + 1
 
 
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+@pytest.mark.parametrize(("gradient", "logits"), [("auto", "auto"), ("sampled", "auto"), ("auto", "screened")])
+def test_a_gpu_that_learns_late_that_no_token_counts_gives_zeros(backend, gradient, logits, any_size_pays):
+    hidden, weight, targets = random_head((4,), 16, 70)
+    options = {"mask": torch.zeros(4), "gradient": gradient, "logits": logits, "backend": backend}
+    with counted_waits():
+        stats, grads = differentiate(ll.token_logprobs, hidden, weight, targets, torch.ones(2, 4), **options)
+    assert not any(values.any() for values in (*stats, *grads))
+
+
 def test_peaks_in_the_last_rows_are_found():
     hidden, weight, targets = random_head((400,), 16, 20_000, spread=1)
     bias = torch.zeros(20_000).index_fill(0, torch.arange(19_990, 20_000), 18.0)
@@ -87,7 +97,7 @@ def test_on_a_flat_softmax_each_token_is_projected_once_and_only_one_chunk_is_sa
 
         monkeypatch.setattr(owner, name, recording)
 
-    record(module, "forward", lambda head: (head.targets >= 0).sum())
+    record(module, "forward", lambda head, held=None: (head.targets >= 0).sum())
     record(module.new_chunk, "project", lambda _, head, screen: len(head.hidden))
     record(module.new_chunk, "sample_tokens", lambda _, draw, sample: len(draw.lines))
     record(module.new_chunk, "sample_rows", lambda _, draw, sample: len(draw.tokens))

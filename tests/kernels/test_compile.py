@@ -14,7 +14,11 @@ def test_the_head_operators_pass_opcheck(gradient, logits):
     hidden, weight, targets = random_head((5,), 8, 40)
     head = Head(hidden, weight, torch.randn(40), targets, torch.ones(5), 0.5, 30.0)
     leaves = head._replace(**{name: getattr(head, name).clone().requires_grad_() for name in Needs._fields})
-    rest = (*Method("native", logits, gradient, capacity=8, trains_head=True), torch.tensor([1]), None)
+    rest = (
+        *Method("native", logits, gradient, capacity=8, trains_head=True),
+        torch.tensor([1]),
+        None,
+    )
     outputs = list(ops._head_stats(*head, *rest))
     torch.use_deterministic_algorithms(True)  # so that the slots that are not in use compare equal
     try:
@@ -27,6 +31,16 @@ def test_the_head_operators_pass_opcheck(gradient, logits):
     finally:
         torch.use_deterministic_algorithms(False)
     assert all(set(result.values()) == {"SUCCESS"} for result in results)
+
+
+@pytest.mark.parametrize("gradient", ["exact", "auto"])
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_a_compiled_graph_knows_the_shapes_of_what_is_kept(backend, gradient, is_frozen):
+    hidden, weight, targets = random_head((5,), 8, 40)
+    head = Head(hidden, weight, None, targets, torch.ones(5), 1.0, 0.0)
+    method = Method(backend, "exact", gradient, 8, not is_frozen, is_frozen, hold_bytes=1 << 20)
+    results = torch.library.opcheck(ops._head_stats, (*head, *method, None, None), test_utils="test_faketensor")
+    assert set(results.values()) == {"SUCCESS"}
 
 
 def test_every_operator_that_may_wait_is_kept_out_of_cuda_graphs():
@@ -42,7 +56,7 @@ def test_every_operator_that_may_wait_is_kept_out_of_cuda_graphs():
     )
     ours = [node for node in graph.graph.nodes if str(node.target).startswith("lambertloss.")]
     captured = {str(node.target).split(".")[1] for node in ours if not is_cudagraph_unsafe_fx_node(node)}
-    assert len(ours) > 6 and captured <= {"checked", "draw_seed"}
+    assert len(ours) > 6 and captured == {"checked"}
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)

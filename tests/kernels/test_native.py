@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from manual import ROOT
-from oracle import check_against_float64, check_screened, differentiate, random_head
+from oracle import check_against_float64, check_frozen, check_screened, differentiate, random_head
 
 import lambertloss as ll
 from lambertloss.kernels import native, native_library
@@ -21,6 +21,8 @@ def check_ragged_shapes():
             hidden, weight, targets = random_head((tokens,), hidden_size, vocab, dtype)
             options = {"bias": torch.randn(vocab), "softcap": 9.0, "mask": torch.arange(tokens) != 5}
             check_against_float64(hidden, weight, targets, "native", **options)
+            check_against_float64(hidden, weight, targets, "native", hold_mib=1.2, **options)
+            check_frozen(hidden, weight, targets, "native", **options)
             check_against_float64(hidden, weight.T.contiguous().T, targets, "native", "sampled")
             check_screened(hidden, weight, targets, "native", "sampled", **options)
     hidden, weight, targets = random_head((545,), 1061, 529, torch.bfloat16)  # several blocks deep, in every product

@@ -5,8 +5,8 @@ from oracle import check_against_float64, differentiate, random_head, relative_e
 import lambertloss as ll
 from benchmarks.adam import adam_steps, compare_by_thirds
 from lambertloss import kernels
-from lambertloss.kernels import forward_pass as chunks
-from lambertloss.kernels import torch_backend as chunked
+from lambertloss.kernels import forward_pass, torch_backend
+from lambertloss.kernels.backward_pass import BackwardPass, Kept
 from lambertloss.kernels.interface import LOG_UNIT, ROW_ENTRIES, Head, Needs, Sample, Samples
 
 # Triton's interpreter is slow to sample many tokens.
@@ -18,7 +18,7 @@ many_tokens = pytest.mark.parametrize(
 @pytest.fixture
 def vocab(backend, monkeypatch):
     """Several tiles, in chunks of 128 tokens."""
-    monkeypatch.setattr(chunked, "VOCAB_PER_BLOCK", 256)
+    monkeypatch.setattr(torch_backend, "VOCAB_PER_BLOCK", 256)
     monkeypatch.setattr(kernels.load_backend(backend), "chunk_size", lambda head: 128)
     return 4500 if backend == "native" else 330
 
@@ -51,7 +51,7 @@ def test_the_mean_of_many_draws_converges_on_the_exact_gradient(backend, vocab):
 def test_every_row_of_the_weights_gradient_is_unbiased(backend, eps, monkeypatch):
     """Rows of all sizes, common ones too, over three chunks."""
     monkeypatch.setattr(kernels.load_backend(backend), "chunk_size", lambda head: 64)
-    monkeypatch.setattr(chunks, "row_slots", lambda *_: 48)
+    monkeypatch.setattr(forward_pass, "row_slots", lambda *_: 48)
     tokens, vocab, calls = 200, 600, 400 if backend == "native" else 60
     (hidden,), weight, (targets,), bias = zipf_head(tokens, vocab, 4)
     inputs = (hidden.abs(), weight, targets, torch.rand(2, tokens))  # of one sign, so that a bias cannot cancel
@@ -72,15 +72,11 @@ def test_every_back_end_makes_the_same_gradient_of_the_same_samples(backend):
     with torch.device("cpu"):
         stats, samples = run_head(on_cpu, "native", capacity=64)
         counts = samples.by_row.counts
-        counts[counts.argsort()[:256]] = -1  # a GPU makes the common rows a whole tile
-        expected = kernels.load_backend("native").backward(
-            on_cpu, stats, upstream.cpu(), samples, Needs(True, True, True)
-        )
+        counts[counts.argsort()[-70:]] = -1
+        expected = BackwardPass(on_cpu, "native", stats, upstream.cpu(), Needs(True, True, True)).run(Kept(samples))
     samples = Samples(*(Sample(*(part.to(hidden.device) for part in sample)) for sample in samples))
-    actual = kernels.load_backend(backend).backward(
-        head, stats.to(hidden.device), upstream, samples, Needs(True, True, True)
-    )
-    for ours, theirs in zip(actual, expected, strict=True):
+    actual = BackwardPass(head, backend, stats.to(hidden.device), upstream, Needs(True, True, True)).run(Kept(samples))
+    for ours, theirs in zip(actual[:3], expected[:3], strict=True):
         assert ((ours.cpu() - theirs).abs() <= 1e-4 * theirs.abs() + 1e-5 * theirs.abs().amax(-1, True)).all()
 
 
@@ -199,3 +195,18 @@ def test_the_error_stays_relative_for_very_confident_tokens(backend):
     grads = differentiate(ll.token_logprobs, *inputs, bias=bias, backend=backend, gradient="sampled")[1]
     for actual, expected in zip(grads, truth(*inputs, bias=bias)[1], strict=True):
         assert expected.norm() < 1e-4 and relative_error(actual, expected) < 0.02
+
+
+@pytest.mark.parametrize("trains_head", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@many_tokens
+def test_an_offset_that_all_rows_share_adds_little_noise(backend, dtype, trains_head):
+    (hidden,), weight, (targets,), bias = zipf_head(200, 3000, 64)
+    offset, upstream, errors = torch.randn(64), torch.randn(200), []
+    for norms in (0, 30):
+        shifted = (weight + offset * norms * weight.norm(dim=1).mean() / offset.norm()).to(dtype)
+        leaves = hidden.to(dtype).requires_grad_(), shifted.requires_grad_(trains_head)
+        stats = ll.token_logprobs(*leaves, targets, bias=bias, temperature=0.8, backend=backend, gradient="sampled")
+        expected = truth(*leaves, targets, (upstream, 0 * upstream), bias=bias, temperature=0.8)[1][0]
+        errors.append(relative_error(torch.autograd.grad(stats.logprobs, leaves[0], upstream)[0], expected))
+    assert errors[1] < 1.3 * errors[0] < 0.01

@@ -228,3 +228,63 @@ def test_a_screen_that_is_found_wanting_after_its_first_chunk_leaves_exact_resul
     assert ll.logits_counts()["exact"] == before + 1
     torch.testing.assert_close(tuple(stats), tuple(expected), check_dtype=False, rtol=1e-4, atol=1e-3)
     assert max(map(relative_error, grads, true_grads)) < 0.01
+
+
+def hide_a_logit(hidden, weight, spike, rest):
+    """In token 7, beside a spike: values along row 99 that all round towards zero."""
+    weight[:, 5] = 0
+    hidden[7] = rest * weight[99].sign()
+    hidden[7, 5] = spike
+
+
+@pytest.mark.parametrize(("spike", "rest"), [(230, 0.6), (230, 0.3), (100, 0.35), (1000, 1), (230, 2.5)])
+@pytest.mark.parametrize("is_waiting_dear", [False, True])
+def test_one_token_that_rounds_badly_is_exact_and_the_others_are_screened(spike, rest, is_waiting_dear, monkeypatch):
+    monkeypatch.setattr(kernels, "is_asynchronous", lambda device: is_waiting_dear)
+    hidden, weight, targets, bias = peaked_head(640, 1024, 6000)
+    weight /= 4
+    bias[99] = bias.max() - 12
+    hide_a_logit(hidden, weight, spike, rest)
+    choice, errors = choice_and_errors(hidden, weight, targets, bias=bias)
+    assert choice == "screened" and errors[7] < 3e-4 and errors.max() < 5e-3 and (errors > 0).sum() > 100
+
+
+def test_one_row_that_rounds_badly_is_noticed(monkeypatch):
+    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, rough_logit=0))
+    hidden, weight, targets, bias = peaked_head(300, 1024, 6000)
+    weight /= 4
+    hidden[:, 5] = torch.randn(300) / 100
+    weight[99], weight[99, 5], bias[99] = 0.015 * (hidden[7] - hidden.mean(0)).sign(), 40, bias.max() - 12
+    assert choice_and_errors(hidden, weight, targets, bias=bias)[1].max() < 5e-3
+
+
+@screening
+def test_tokens_that_are_set_aside_get_their_gradient_too(backend, monkeypatch):
+    monkeypatch.setattr(auto_rule, "costs", lambda *_: auto_rule.Costs(0, 0, rough_logit=0, held_logit=1))
+    monkeypatch.setattr(auto_rule, "SMALLEST_VOCABULARY", 1)
+    monkeypatch.setattr(auto_rule, "FEWEST_TOKENS", 1)
+    monkeypatch.setattr(kernels, "is_asynchronous", lambda device: True)
+    hidden, weight, targets, bias = peaked_head(40, 128, 600)
+    hide_a_logit(hidden, weight, 2000, 1)
+    inputs, options = (hidden, weight, targets, torch.randn(2, 40)), {"bias": bias, "mask": torch.arange(40) != 3}
+    before = ll.logits_counts()["screened"]
+    stats, grads = differentiate(
+        ll.token_logprobs, *inputs, logits="auto", gradient="sampled", backend=backend, **options
+    )
+    expected, true_grads = truth(*inputs, **options)
+    assert ll.logits_counts()["screened"] == before + 1 and (stats.logprobs - expected.logprobs).abs().max() < 3e-3
+    assert max(map(relative_error, grads, true_grads)) < 0.03
+
+
+@screening
+@pytest.mark.parametrize("factor", [1e4, 1e12])
+@pytest.mark.parametrize("operand", ["hidden", "weight"])
+def test_one_very_long_row_spoils_no_other(backend, operand, factor):
+    hidden, weight, targets, bias = peaked_head(20, 128, 900)
+    if operand == "hidden":
+        hidden[0] *= factor
+    else:
+        weight[0], bias[0], targets = weight[0] * factor, -math.inf, targets.clamp(min=1)
+    logprobs = ll.token_logprobs(hidden, weight, targets, bias=bias, logits="screened", backend=backend).logprobs
+    expected = ll.reference.token_logprobs(hidden.double(), weight.double(), targets, bias=bias).logprobs
+    assert (logprobs - expected)[1:].abs().max() < 2e-3

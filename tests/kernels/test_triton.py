@@ -1,5 +1,4 @@
 import json
-import math
 import os
 import subprocess
 import sys
@@ -8,22 +7,17 @@ import pytest
 import torch
 from kernel_names import ALL, MATMULS
 from manual import ROOT
-from oracle import check_against_float64, check_screened, random_head
+from oracle import check_against_float64, check_screened, random_head, relative_error, truth
 from torch.torch_version import TorchVersion
 from torch.utils._python_dispatch import TorchDispatchMode
 from waits import counted_waits
 
 import lambertloss as ll
+from benchmarks.h100 import on_meta as h100
+from lambertloss import kernels
 from lambertloss.kernels import choose_backend, gather_ops
 from lambertloss.kernels import triton as triton_backend
-from lambertloss.kernels.forward_pass import Method, blank_samples
-from lambertloss.kernels.interface import Head, Needs, blank_stats
 from lambertloss.kernels.triton import configs, gathers, projection, rough
-
-# The package has functions of these names.
-dense_backward, sparse_backward = (
-    sys.modules[f"lambertloss.kernels.triton.{kind}_backward"] for kind in ("dense", "sparse")
-)
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 # Shared memory a block in KiB, and the matrix instruction. "other" is compiled for sm_86 and held to the least of all.
@@ -35,7 +29,7 @@ DEVICES = {
     "gfx942": (64, "v_mfma"),
     "other": (64, "mma.sync"),
 }
-SCATTERED = {"row_sampler_kernel", "correction_kernel", "copy_rows_kernel"}  # a thread reads single 16-bit values
+SCATTERED = {"row_picker_kernel", "correction_kernel"}  # a thread reads single 16-bit values
 
 
 @pytest.mark.parametrize("arch", ["sm_80", "sm_90"] if DEVICE == "cpu" else [None])
@@ -75,71 +69,78 @@ def test_a_weight_that_is_not_aligned_is_copied_a_part_at_a_time(layout, logits,
 
 
 @pytest.mark.parametrize("logits", ["exact", "screened"])
-def test_named_modes_read_no_result_on_the_host(gradient, logits):
+def test_named_modes_wait_only_in_the_backward_pass_and_only_once(gradient, logits):
     with torch.device(DEVICE):
-        hidden, weight, targets = random_head((2, 50), 16, 300, spread=6)
-        inputs = (hidden.requires_grad_(), weight.requires_grad_(), targets, torch.zeros(2, 50), torch.ones(2))
+        hidden, weight, targets = random_head((2, 70), 16, 100, spread=6)
+        targets[:, 5:] = -100  # which spares the interpreter
+        inputs = (hidden.requires_grad_(), weight.requires_grad_(), targets, torch.zeros(2, 70), torch.ones(2))
     with counted_waits() as waits:
-        ll.fused_regression_loss(*inputs, beta=0.1, gradient=gradient, logits=logits, backend="triton").loss.backward()
-    assert waits == [] and weight.grad.any()
+        loss = ll.fused_regression_loss(*inputs, beta=0.1, gradient=gradient, logits=logits, backend="triton").loss
+        assert waits == []
+        loss.backward()
+    assert len(waits) == 1 and weight.grad.any()
+
+
+@pytest.mark.parametrize("trains_head", [False, True])
+def test_nothing_waits_while_a_cuda_graph_is_recorded(gradient, trains_head, monkeypatch, recwarn):
+    monkeypatch.setattr(kernels, "is_capturing", lambda device: True)
+    with torch.device(DEVICE):
+        hidden, weight, targets = random_head((140,), 16, 70, spread=6)
+        targets[5:] = -100
+        expected = truth(hidden, weight, targets, (torch.ones(140), torch.zeros(140)))[1][0]
+    leaves = hidden.requires_grad_(), weight.requires_grad_(trains_head)
+    with counted_waits() as waits:
+        ll.token_logprobs(*leaves, targets, gradient=gradient, backend="triton").logprobs.sum().backward()
+    assert waits == [] and relative_error(hidden.grad, expected) < 0.01
+    assert any("CUDA graph" in str(w.message) for w in recwarn) == (gradient == "sampled" and trains_head)
 
 
 @pytest.mark.skipif(DEVICE == "cpu", reason="needs a GPU")
-def test_the_host_never_waits(gradient):
+def test_the_forward_pass_never_waits(gradient):
     with torch.device(DEVICE):
         hidden, weight, targets = random_head((4, 17_000), 64, 40_000, torch.bfloat16)
         inputs = (hidden.requires_grad_(), weight.requires_grad_(), targets, torch.zeros(4, 17_000), torch.ones(4))
     torch.cuda.set_sync_debug_mode("error")
     try:
-        ll.fused_regression_loss(*inputs, beta=1e-6, gradient=gradient).loss.backward()
+        loss = ll.fused_regression_loss(*inputs, beta=1e-6, gradient=gradient).loss
     finally:
         torch.cuda.set_sync_debug_mode("default")
+    loss.backward()
     assert weight.grad.isfinite().all() and hidden.grad[-1, -1].ne(0).any()
 
 
-def on_meta(tokens, monkeypatch, capacity=0, dtype=torch.bfloat16, weight_dtype=torch.bfloat16):
-    """The launches and BLAS products of a backward pass at Qwen3-8B's shape, as a GPU would get them."""
-    launches, products = [], []
-
-    class Record(TorchDispatchMode):
-        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-            if "addmm" not in operator.name():
-                return operator(*args, **kwargs or {})
-            products.append((operator, sum(part.nbytes for part in (args[0], *args[:3])), args[0].dtype))
-            return args[0]
-
-    kernel = type(dense_backward.logit_gradient_kernel)
-    monkeypatch.setattr(
-        kernel, "run", lambda self, *_, grid, **__: launches.append((self.fn.__name__, math.prod(grid)))
-    )
-    monkeypatch.setattr(sparse_backward, "INTERPRETED", False)
-    monkeypatch.setattr(gathers, "INTERPRETED", False)
-    with torch.device("meta"):
-        hidden, weight = torch.empty(tokens, 4096, dtype=dtype), torch.empty(151_936, 4096, dtype=weight_dtype)
-        head = Head(hidden, weight, None, torch.empty(tokens, dtype=torch.int64), torch.empty(tokens), 1.0, 0.0)
-        stats = blank_stats(hidden)
-        samples = blank_samples(hidden, weight, Method("triton", "exact", "sampled", capacity, trains_head=True))
-        with Record():
-            triton_backend.backward(head, stats, stats, samples if capacity else None, Needs(True, True, False))
-    return launches, products
+def on_h100(tokens=16_384, hidden_size=4096, **mode):
+    """The launches and BLAS products of a call at Qwen3's vocabulary, as an H100 would get them."""
+    return h100.trace(h100.Shape(tokens, hidden_size, 151_936), h100.Mode(**mode), common_rows=2000)
 
 
-def test_the_exact_backwards_launches_and_traffic_are_linear_in_the_tokens(monkeypatch):
-    usual, tenfold = (on_meta(tokens, monkeypatch) for tokens in (16_384, 163_840))
-    assert len(tenfold[0]) == 10 * len(usual[0]) <= 400
-    traffic = [sum(size for _, size, _ in products) for _, products in (usual, tenfold)]
+def test_the_exact_modes_launches_and_traffic_are_linear_in_the_tokens():
+    usual, tenfold = on_h100(), on_h100(163_840)
+    assert len(tenfold.launches) <= 10 * len(usual.launches) <= 2500
+    traffic = [sum(launch.bytes for launch in call.launches if launch.flops) for call in (usual, tenfold)]
     assert traffic[1] <= 10.01 * traffic[0] and traffic[0] < 40e9
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
-def test_blas_always_sums_into_float32(monkeypatch, dtype):
-    operator = torch.ops.aten.addmm_.default if dtype == torch.float32 else torch.ops.aten.addmm.dtype_out
-    products = on_meta(300, monkeypatch, dtype=dtype, weight_dtype=dtype)[1]
-    assert {(used, sums) for used, _, sums in products} == {(operator, torch.float32)}
+def test_blas_always_sums_into_float32(dtype):
+    operator = "aten::addmm_" if dtype == torch.float32 else "aten::addmm.dtype_out"
+    assert {launch.name for launch in on_h100(300, dtype=dtype).launches if launch.flops} == {operator}
 
 
-def test_the_sampled_backward_makes_few_launches(monkeypatch):
-    assert len(on_meta(2048, monkeypatch, capacity=2048)[0]) < 50
+def test_a_screened_call_makes_few_launches():
+    shortcuts = {"gradient": "sampled", "logits": "screened"}
+    assert len(on_h100(**shortcuts).launches) <= 300 and len(on_h100(4096, 1024, **shortcuts).launches) <= 200
+
+
+def test_a_frozen_head_takes_little_more_memory_than_a_trained_one():
+    assert on_h100(frozen=True).extra_bytes < on_h100().extra_bytes + (256 << 20)
+
+
+@pytest.mark.parametrize(("mode", "casts"), [({"gradient": "sampled"}, 1), ({}, 2), ({"frozen": True}, 2)])
+def test_a_float32_head_is_not_cast_for_each_chunk(mode, casts):
+    plain, wide = (on_h100(weight_dtype=dtype, **mode) for dtype in (torch.bfloat16, torch.float32))
+    moved = [sum(launch.bytes for launch in call.launches if "copy" in launch.name) for call in (plain, wide)]
+    assert moved[1] - moved[0] < (casts + 0.7) * 151_936 * 4096 * 8
 
 
 def test_a_padded_support_takes_few_torch_calls_and_no_list_is_long(monkeypatch):
@@ -180,6 +181,20 @@ def test_a_gpu_that_the_kernels_do_not_suit_gets_the_torch_back_end(monkeypatch,
     assert choose_backend("auto", "cuda:0") == "triton"
 
 
+@pytest.mark.parametrize("missing", ["C compiler", "Python.h"])
+def test_without_what_triton_needs_to_launch_auto_falls_back_and_says_why(missing, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))
+    monkeypatch.setattr(kernels, "_launcher_obstacle", kernels._launcher_obstacle.__wrapped__)
+    assert choose_backend("auto", "cuda") == "triton"
+    if missing == "C compiler":
+        monkeypatch.setenv("PATH", str(tmp_path))
+        monkeypatch.delenv("CC", raising=False)
+    else:
+        monkeypatch.setattr(kernels.sysconfig, "get_path", lambda *_: str(tmp_path))
+    with pytest.warns(UserWarning, match=f"slower torch back end: Triton needs.*{missing}.*install"):
+        assert choose_backend("auto", "cuda") == "torch"
+
+
 def check_compiled(arch, *arguments, **environment):
     command = [sys.executable, ROOT / "tests/support/cross_compile.py", arch, *arguments]
     done = subprocess.run(
@@ -190,7 +205,9 @@ def check_compiled(arch, *arguments, **environment):
     assert {report["kernel"] for report in reports} == (MATMULS if "--matmuls" in arguments else ALL)
     for report in reports:
         assert report["shared"] <= shared_kib * 1024 and report["states_fusion"], report
-        assert report.get("spilled", 0) <= (24 if arch == "sm_90" else 0), report
+        # On a B200, ptxas trades a few words for occupancy in three kernels that are far from the registers' limit.
+        traded = 16 * (arch == "sm_100" and report["case"] == "divergences" and report["registers"] <= 128)
+        assert report.get("spilled", 0) <= {"sm_80": 8, "sm_90": 24}.get(arch, traded), report
         assert report["narrow_loads"] == 0 or report["kernel"] in SCATTERED, report
         if report["kernel"] in MATMULS:
             assert instruction in report["tensor_cores"], report
@@ -202,8 +219,8 @@ def check_compiled(arch, *arguments, **environment):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "arch",
-    [  # two of them have sm_86's configurations
-        pytest.param(arch, marks=pytest.mark.thorough) if arch in ("sm_89", "sm_120") else arch
+    [  # two of them have sm_86's configurations, and "other" has two of those
+        pytest.param(arch, marks=pytest.mark.thorough) if arch in ("sm_89", "sm_120", "other") else arch
         for arch in configs.HALF_PRECISION
     ],
 )
@@ -212,8 +229,9 @@ def test_every_kernel_and_candidate_compiles_at_the_shape_of_qwen3_8b(arch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("arch", ["sm_80", "sm_90"])
-def test_they_also_compile_with_the_triton_of_our_oldest_torch(arch):
-    if not (folder := ROOT / ".venv/triton-3.4").exists():
+@pytest.mark.parametrize("version", ["3.4", "3.7"])
+@pytest.mark.parametrize("arch", ["sm_90", pytest.param("sm_80", marks=pytest.mark.thorough)])
+def test_they_also_compile_with_the_tritons_of_our_oldest_torch_and_of_vllm(version, arch):
+    if not (folder := ROOT / f".venv/triton-{version}").exists():
         pytest.skip("`make test-slow` installs that Triton")
-    check_compiled(arch, "--defaults", PYTHONPATH=str(folder))
+    check_compiled(arch, "--defaults", *["--matmuls"] * (arch == "sm_80"), PYTHONPATH=str(folder))

@@ -2,8 +2,9 @@
 
 import pytest
 import torch
+from divergences import KINDS, check_divergence, trained_pair
 from kernel_names import ALL
-from oracle import check_against_float64, check_screened, differentiate, random_head
+from oracle import check_against_float64, check_frozen, check_screened, differentiate, random_head
 from token_set_oracle import compare, within_support
 
 import lambertloss as ll
@@ -18,7 +19,8 @@ def test_every_kernel_matches_float64(emulated_gpu, monkeypatch):
     monkeypatch.setattr(configs, "CHUNK_BYTES", 1)
     hidden, weight, targets = comparisons.random_head(170, 200, 1300, torch.bfloat16, CPU)
     mask = torch.rand(170) > 0.1
-    check_against_float64(hidden, weight, targets, "triton", mask=mask)
+    check_against_float64(hidden, weight, targets, "triton", mask=mask, hold_mib=0.4)  # of the first 128 tokens
+    check_frozen(hidden, weight, targets, "triton", mask=mask)
     check_against_float64(hidden, weight, targets, "triton", "sampled", mask=mask)
     check_screened(hidden, weight, targets, "triton", "sampled", mask=mask)
     ids, options = torch.rand(170, 1300).argsort()[:, :5], {"backend": "triton"}
@@ -29,6 +31,9 @@ def test_every_kernel_matches_float64(emulated_gpu, monkeypatch):
     loss = ll.fused_regression_loss(hidden.view(2, 85, -1), weight, *inputs, beta=0.01, **options).loss
     expected = ll.reference.fused_regression_loss(hidden.view(2, 85, -1).double(), weight.double(), *inputs, beta=0.01)
     assert loss.item() == pytest.approx(expected.loss.item(), rel=1e-4)
+    pair = trained_pair(40, 600, dtype=torch.bfloat16)
+    check_divergence(pair, options, **KINDS["jsd"])
+    check_divergence(pair, options | {"gradient": "sampled", "logits": "screened"}, limit=5e-3, noise=0.05)
     assert emulated_gpu.totals().keys() == ALL
 
 
@@ -49,7 +54,7 @@ def test_a_healthy_gpu_passes_the_check_at_a_hidden_size_of_4096_and_in_a_second
     monkeypatch.setattr(projection, "SPAN", 512)
     monkeypatch.setattr(comparisons, "choose_backend", lambda *_: "triton")
     head = comparisons.random_head(260, 4096, 700, torch.bfloat16, CPU)
-    comparison = comparisons._compare_at_size(head, *mode)
+    comparison = comparisons.compare_at_size(head, *mode)
     assert not comparison.failure
     if mode == ("exact", "exact"):
         assert comparison.value_error < 8 * comparisons.VALUE_TOLERANCE / 5  # a fifth of the limit
@@ -57,14 +62,20 @@ def test_a_healthy_gpu_passes_the_check_at_a_hidden_size_of_4096_and_in_a_second
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", comparisons.GRADIENT_TOLERANCE)
-@pytest.mark.parametrize(("gradient", "logits"), comparisons._MODES)
+@pytest.mark.parametrize(("gradient", "logits"), comparisons.MODES)
 def test_the_comparisons_of_lambertloss_check(dtype, gradient, logits):
     assert not comparisons.compare("triton", dtype, gradient, CPU, logits).failure
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("gradient", "logits"), comparisons._MODES[:3])
-@pytest.mark.parametrize("rank", range(4))
+@pytest.mark.parametrize(("gradient", "logits"), comparisons.MODES)
+def test_its_comparisons_of_the_divergence(gradient, logits):
+    assert not comparisons.compare_divergence("triton", gradient, CPU, logits).failure
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("gradient", "logits"), comparisons.MODES[:3])
+@pytest.mark.parametrize("rank", range(6))
 def test_every_candidate_is_right_and_gives_the_same_bits_in_any_order(
     emulated_gpu, rank, gradient, logits, monkeypatch
 ):

@@ -46,7 +46,7 @@ def test_distilgpt2_takes_the_native_back_ends_step_on_an_emulated_h100(emulated
     loss, grads, after = lambert_step(distilgpt2, length, backend="triton", gradient=gradient, logits=logits)
     errors = [relative_error(*pair) for pair in zip(grads, expected_grads, strict=True)]
     print(f"loss {loss:.6f} for {expected_loss:.6f}, then {after:.6f} for {expected_after:.6f}; gradients {errors}")
-    assert ("row_sampler_kernel" in emulated_gpu.totals()) == (gradient != "exact")
+    assert ("row_picker_kernel" in emulated_gpu.totals()) == (gradient != "exact")
     assert loss == pytest.approx(expected_loss, rel=2e-3)
     # Triton and AMX round the logits' gradient to bfloat16, and the others do not. That alone moves this body's by 2%.
     assert errors[0] < 0.04 and errors[1] < 0.01

@@ -1,39 +1,49 @@
 """A chunk of tokens whose logits are held, as float16 gaps below each tile's largest, and the launches on them."""
 
-import math
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 import triton
 from torch import Tensor
 
-from lambertloss.kernels.interface import Head, RowDraw, Sample, Screen, TokenDraw
+from lambertloss.kernels.interface import Head, Rough, RowDraw, Sample, Screen, TokenDraw
 from lambertloss.kernels.triton import configs
+from lambertloss.kernels.triton.alignment import aligned
 from lambertloss.kernels.triton.gathers import dot_lists
-from lambertloss.kernels.triton.projection import SPAN, TOP, new_parts, project_tokens, tile_rows
-from lambertloss.kernels.triton.row_picker import row_sampler_kernel
-from lambertloss.kernels.triton.tiles import INTERPRETED, is_ready, logs_as_words, on_device, tidied
-from lambertloss.kernels.triton.token_picker import correction_kernel, token_sampler_kernel
+from lambertloss.kernels.triton.projection import SPAN, new_parts, project_tokens, tile_rows
+from lambertloss.kernels.triton.row_picker import row_offsets_kernel, row_picker_kernel
+from lambertloss.kernels.triton.tiles import INTERPRETED, logs_as_words, on_device
+from lambertloss.kernels.triton.token_picker import correction_kernel, token_picker_kernel
 
 
 def chunk_size(head: Head) -> int:
-    room = configs.CHUNK_BYTES * (1 if is_ready(head) else 2)  # each chunk copies a weight that is not ready
-    return min(SPAN // 4, max(1, room // (2 * len(head.weight)) // 128) * 128)
+    return min(SPAN // 4, max(1, configs.CHUNK_BYTES // (2 * len(head.weight)) // 128) * 128)
+
+
+def in_whole_tiles(weight: Rough) -> Rough:
+    """So that the projection needs no mask."""
+    padding = (0, -len(weight.steps) % 256)
+    return weight._replace(steps=F.pad(weight.steps, padding), shifts=F.pad(weight.shifts, padding))
 
 
 class Chunk:
     def __init__(self, head: Head, tokens: int) -> None:
         self.size = tokens
-        self.projected = 0
+        self.is_one_of_several = tokens < len(head.hidden)
+        self.weight = head.weight
+        self.rough_weight: Rough | None = None
+        self.projected = self.tile = 0
 
     def project(self, head: Head, screen: Screen | None) -> Tensor:
-        self.head = operands = tidied(head)
+        if not (self.projected or screen) and self.is_one_of_several:  # or each chunk would copy it again
+            self.weight = aligned(head.weight, head.hidden.dtype)
+        self.head = operands = head._replace(weight=self.weight)
         if screen:
+            self.rough_weight = self.rough_weight or in_whole_tiles(screen.weight)
+            screen = screen._replace(weight=self.rough_weight)
             operands = operands._replace(hidden=screen.hidden.integers, weight=screen.weight.integers)
-        if not self.projected:
+        if self.tile != tile_rows(operands):
             self.tile = tile_rows(operands)
-            self.parts = new_parts(operands, self.size)
+            self.parts = self.gaps = new_parts(operands, self.size)  # the old gaps go before the new ones come
             self.gaps = self.parts.new_empty((*self.parts.shape[1:], self.tile), dtype=torch.float16)
         self.projected += 1
         with on_device(self.gaps):
@@ -41,7 +51,7 @@ class Chunk:
         return self.stats
 
     def _along_tokens(self, draw: TokenDraw, sample: Sample) -> dict[str, Tensor | int]:
-        """What the sampler and the correction both take."""
+        """What the picker and the correction both take."""
         return {
             "gaps_ptr": self.gaps,
             "parts_ptr": self.parts,
@@ -64,7 +74,7 @@ class Chunk:
         config = configs.launch_config("token_sampler", self.gaps.device)
         config["BLOCK_T"] = 64 if INTERPRETED else config["BLOCK_T"] * 256 // self.tile  # 16 bytes a thread
         with on_device(self.gaps):
-            token_sampler_kernel[(tokens,)](
+            token_picker_kernel[(tokens,)](
                 phases_ptr=draw.phases,
                 visits_ptr=draw.lines.new_empty((tokens, tiles)),
                 tiles=tiles,
@@ -73,17 +83,19 @@ class Chunk:
             )
 
     def correct(self, draw: TokenDraw, sample: Sample) -> None:
-        head, lines = self.head, torch.arange(len(draw.lines), device=draw.lines.device)
+        head = self.head
         # Rounded to the dtype of the hidden states, as the exact projection and the backward pass would round it.
-        options: dict[str, Any] = {"hidden": head.hidden, "weight": head.weight, "round_weight": True}
-        products = dot_lists(picks=sample.picks, lines=draw.lines, counts=sample.counts[draw.lines], **options)
-        target_products = dot_lists(
-            picks=head.targets[:, None], lines=lines, counts=(head.targets >= 0).int(), **options
-        )
+        products = dot_lists(head.hidden, head.weight, sample.picks, draw.lines, sample.counts, round_weight=True)
         with on_device(self.gaps):
-            correction_kernel[(len(lines),)](
+            correction_kernel[(len(draw.lines),)](
                 products_ptr=products,
-                target_products_ptr=target_products,
+                SLICES=len(products),
+                hidden_ptr=head.hidden,
+                weight_ptr=head.weight,
+                width=head.weight.shape[1],
+                stride_hn=head.hidden.stride(0),
+                stride_wv=head.weight.stride(0),
+                stride_wh=head.weight.stride(1),
                 bias_ptr=head.bias,
                 inverse_temperature_ptr=head.inverse_temperature,
                 vocab=len(head.weight),
@@ -94,24 +106,33 @@ class Chunk:
             )
 
     def sample_rows(self, draw: RowDraw, sample: Sample) -> None:
-        vocab, stride = len(self.head.weight), self.parts.stride(1)
-
-        def whole(by_token: Tensor) -> Tensor:
-            return F.pad(by_token, (0, stride - len(by_token)))
-
-        counts = whole(self.head.targets >= 0)
-        offsets = torch.where(counts, self.parts[TOP.value] - whole(draw.log_threshold), -torch.inf) / math.log(2)
-        p_ratios = torch.where(counts, whole(draw.log_threshold - draw.log_total).exp(), 0)
+        vocab, (tiles, stride) = len(self.head.weight), self.parts.shape[1:]
+        by_token, log_shares = self.parts.new_empty((tiles, stride), dtype=torch.int64), self.parts.new_empty(stride)
+        tokens, live = (self.parts.new_empty(size, dtype=torch.int32) for size in (stride, 1))
+        shared = {"by_token_ptr": by_token, "log_shares_ptr": log_shares, "tokens_ptr": tokens, "live_ptr": live}
+        blocks = configs.ROW_OFFSETS | configs.COMPILER
         config = configs.launch_config("row_sampler", self.gaps.device)
         if INTERPRETED:  # where a program costs the same at any size
             config |= {"BLOCK_V": self.tile}
         with on_device(self.gaps):
-            row_sampler_kernel[(triton.cdiv(vocab, config["BLOCK_V"]),)](
+            row_offsets_kernel[(stride // blocks["BLOCK_N"], triton.cdiv(tiles, blocks["BLOCK_T"]))](
+                parts_ptr=self.parts,
+                stats_ptr=self.stats,
+                targets_ptr=self.head.targets,
+                log_threshold_ptr=draw.log_threshold,
+                log_rest_ptr=draw.log_rest,
+                numbers_ptr=draw.tokens,
+                tokens=len(draw.tokens),
+                tiles=tiles,
+                vocab=vocab,
+                stride_part=self.parts.stride(0),
+                stride_tile=stride,
+                **shared,
+                **blocks,
+            )
+            row_picker_kernel[(triton.cdiv(vocab, config["BLOCK_V"]),)](
                 gaps_ptr=self.gaps,
-                by_token_ptr=torch.stack([offsets, p_ratios.expand_as(offsets)], -1).view(torch.int64),
-                log_shares_ptr=whole(draw.log_threshold - self.stats[1]),
-                tokens_ptr=whole(draw.tokens.int()),
-                live_ptr=counts.sum(),
+                **shared,
                 share_ptr=draw.share,
                 phases_ptr=draw.phases,
                 masses_ptr=draw.masses,

@@ -24,7 +24,12 @@ def _matmul(tokens: int, vocab: int, depth: int, warps: int, stages: int) -> Con
 
 
 # Each list starts with its default; the rest are for tuning. Before Hopper, three stages make two buffers.
+# 128 x 256 comes first: 128 x 128 also leaves room for only one program on an SM, and takes a third more from L2.
+_WIDE_SPILLS = tuple(map(int, triton.__version__.split(".")[:2])) < (3, 9)
 _AMPERE = [_matmul(128, 128, 64, 8, 3), _matmul(128, 128, 32, 8, 4), _matmul(128, 64, 64, 4, 3)]
+_AMPERE.insert(1 if _WIDE_SPILLS else 0, _matmul(128, 256, 64, 8, 3))
+_TWO_ON_AN_A100 = _matmul(128, 128, 64, 4, 3)  # for the projection: the gradient's kernel would spill
+_HOPPER_8_BITS = _matmul(256, 128, 128, 8, 3)  # each column has a step and a shift, so 256 of them would spill
 HALF_PRECISION = {
     "sm_80": [*_AMPERE, _matmul(128, 128, 64, 8, 4)],
     "sm_86": _AMPERE,
@@ -37,6 +42,7 @@ HALF_PRECISION = {
 }
 FLOAT32 = _matmul(64, 64, 32, 4, 3)
 OTHER_KERNELS = {
+    # The two pickers. Tuning files store these keys, so they keep their names.
     "token_sampler": [{"BLOCK_T": 4, "num_warps": 4}, {"BLOCK_T": 8, "num_warps": 8}],  # tiles of 256 rows
     "row_sampler": [{"BLOCK_V": rows, "num_warps": 1} for rows in (32, 64)],
     # One slice of columns is finished before the next begins: 128 of Qwen3's bfloat16 head are 37 MiB.
@@ -50,14 +56,18 @@ OTHER_KERNELS = {
 # Programs that run together cover this many token blocks, so that they share both operands in L2.
 TOKEN_BLOCKS_PER_GROUP = 16
 SLAB_BYTES = 128 << 20
+COPIED_ELEMENTS = 1 << 25  # of the common rows, at a time
 CHUNK_BYTES = 320 << 20  # of a chunk's logits
 TERM_SLOTS = 1 << 23  # of the tokens' sample that become terms at a time
 MERGE = {"BLOCK_T": 32, "BLOCK_N": 16, "num_warps": 4}
 ALONG_A_TOKEN = {"BLOCK": 128, "num_warps": 1}  # one warp needs no barrier
 ROW_FACTORS = {"BLOCK_R": 4, "BLOCK_E": 32, "num_warps": 4}
-COPY_ROWS = {"BLOCK_R": 4, "BLOCK_H": 1024, "num_warps": 4}
+HELD_GRADIENT = {"BLOCK_N": 16, "num_warps": 4}
+ROW_OFFSETS = {"BLOCK_T": 8, "BLOCK_N": 128, "num_warps": 4}
 ROUGHEN = {"BLOCK_R": 4, "BLOCK_H": 256, "num_warps": 1}
 DOT_ROWS = {"BLOCK_K": 4, "BLOCK_H": 512, "num_warps": 1}
+PAIRS = {"BLOCK_N": 8, "num_warps": 4}  # of both heads' logits, a tile wide
+WEIGH = {"BLOCK_L": 4, "BLOCK_E": 32, "num_warps": 4}
 REGRESSION = {"BLOCK": 1024, "num_warps": 4}
 COMPILER = {"enable_fp_fusion": True}  # stated, because Triton's default depends on its version
 
@@ -76,7 +86,8 @@ def architecture(device: torch.device) -> str:
 
 def candidates(device: torch.device) -> dict[str, list[Config]]:
     matmuls = HALF_PRECISION[architecture(device)]
-    return {"projection": matmuls, "logit_gradient": matmuls, **OTHER_KERNELS}
+    more = [_TWO_ON_AN_A100] if matmuls[: len(_AMPERE)] == _AMPERE else []
+    return {"projection": matmuls + more, "logit_gradient": matmuls, **OTHER_KERNELS}
 
 
 def _identity(device: torch.device) -> dict[str, Any]:
@@ -125,6 +136,8 @@ def matmul_config(kernel: str, device: torch.device, dtype: torch.dtype, light: 
     """`light`: no bias and no softcap, so that the epilogue needs few registers beside the accumulators."""
     if dtype == torch.float32:
         return FLOAT32 | COMPILER
+    if dtype == torch.int8 and light and architecture(device) == "sm_90":
+        return _HOPPER_8_BITS | COMPILER
     if dtype == torch.int8:  # as many bytes deep
         config = matmul_config(kernel, device, torch.bfloat16, light=False)
         return config | {"BLOCK_H": 2 * config["BLOCK_H"]}

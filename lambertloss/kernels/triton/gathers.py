@@ -24,9 +24,10 @@ def dot_rows_kernel(
     """
     token = tl.program_id(0).to(tl.int64)
     cols = tl.program_id(1) * BLOCK_H + tl.arange(0, BLOCK_H)[None, :]
-    picks_ptr += tl.load(lines_ptr + token) * slots
+    line = tl.load(lines_ptr + token)
+    picks_ptr += line * slots
     products_ptr += (tl.program_id(1) * tl.num_programs(0) + token) * slots
-    count = tl.load(counts_ptr + token)
+    count = tl.load(counts_ptr + line)
     # Loaded in the rows' shape, so that it arrives in their layout, with no trip through shared memory.
     hidden_ptrs = hidden_ptr + token * stride_hn + tl.broadcast_to(cols, (BLOCK_K, BLOCK_H))
     hidden = tl.load(hidden_ptrs, mask=cols < H, other=0.0)
@@ -44,7 +45,7 @@ def dot_rows_kernel(
 def dot_lists(
     hidden: Tensor, weight: Tensor, picks: Tensor, lines: Tensor, counts: Tensor, round_weight: bool = False
 ) -> Tensor:
-    """`dot_rows` for the first `counts[n]` picks of `picks[lines[n]]`. The products after those are not initialised."""
+    """`[slices, tokens, slots]`, which sum to `dot_rows`. Only each token's first `counts[line]` are initialised."""
     tokens, slots = len(hidden), picks.shape[1]
     total = None
     with on_device(hidden):
@@ -69,22 +70,22 @@ def dot_lists(
                 ROUND=round_weight and weight.dtype != hidden.dtype,
                 **config,
             )
-            total = products.sum(0) if total is None else total.add_(products.sum(0))
+            total = products if total is None else (total.sum(0) + products.sum(0))[None]
     assert total is not None
     return total
 
 
 def dot_rows(hidden: Tensor, weight: Tensor, picks: Tensor) -> Tensor:
     lines = torch.arange(len(picks), device=picks.device)
-    return dot_lists(hidden, weight, picks, lines, counts=picks.new_full(lines.shape, picks.shape[1]))
+    return dot_lists(hidden, weight, picks, lines, counts=picks.new_full(lines.shape, picks.shape[1])).sum(0)
 
 
 @triton.jit(do_not_specialize=["out_rows", "source_rows"])
 def sum_rows_kernel(
-    picks_ptr, factors_ptr, begins_ptr, ends_ptr, source_ptr, out_ptr, base_ptr, out_rows, out_cols, source_rows,
+    picks_ptr, factors_ptr, begins_ptr, ends_ptr, source_ptr, out_ptr, out_rows, out_cols, source_rows,
     stride_or, stride_sr, H: tl.constexpr, BLOCK_R: tl.constexpr, BLOCK_E: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
-    """out[row] = base[row] + sum of factor * source[pick], over the row's range of entries.
+    """out[row] = sum of factor * source[pick], over the row's range of entries.
 
     It is bound by memory traffic. Programs of one slice of columns run together, which lets the L2 cache serve the
     rows that many entries share.
@@ -104,12 +105,10 @@ def sum_rows_kernel(
         sums += factors * values.to(tl.float32)
     cells = rows.to(tl.int64)[:, None] * stride_or + cols[None, :]
     inside, total = (rows < out_rows)[:, None] & (cols < out_cols)[None, :], tl.sum(sums, 1)
-    if base_ptr is not None:
-        total += tl.load(base_ptr + cells, mask=inside)
     tl.store(out_ptr + cells, total, mask=inside)
 
 
-def sum_rows_as(kernel: str, out: Tensor, source: Tensor, terms: Terms, base: Tensor | None = None) -> None:
+def sum_rows_as(kernel: str, out: Tensor, source: Tensor, terms: Terms) -> None:
     """With the launch configuration for long lists, "sparse_hidden", or for short ones, "sparse_weight"."""
     for columns, rows in aligned_columns(source):
         part, config = out[:, columns], configs.launch_config(kernel, out.device)
@@ -122,7 +121,6 @@ def sum_rows_as(kernel: str, out: Tensor, source: Tensor, terms: Terms, base: Te
             *terms,
             source_ptr=rows,
             out_ptr=part,
-            base_ptr=None if base is None else base[:, columns],
             out_rows=len(out),
             out_cols=part.shape[1],
             source_rows=len(source),

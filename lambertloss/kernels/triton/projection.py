@@ -1,22 +1,22 @@
 """The projection, fused with each tile's logsumexp, entropy and target logit; and their merging."""
 
 import torch
-import torch.nn.functional as F
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from lambertloss.kernels.interface import Head, Screen
+from lambertloss.kernels.interface import Head, Held, Screen, pieces
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.tiles import (
     LOWEST_LOGIT,
+    counting_first,
     floored,
     grouped_position,
     is_ready,
     matmul_arguments,
     on_device,
-    pack_rows,
     project,
+    reordered,
     slab_of,
     tile_config,
     transform,
@@ -27,17 +27,18 @@ SLAB = 8192  # rows of a weight that must be copied, in whole tiles
 TARGET, LOGSUMEXP, ENTROPY, TOP = (tl.constexpr(part) for part in range(4))
 
 
-@triton.jit(do_not_specialize=["tokens", "vocab", "vocab_start", "stride_part", "stride_tile"])
+@triton.jit(do_not_specialize=["tokens", "vocab", "vocab_start", "stride_part", "stride_tile", "gap_tokens"])
 def projection_kernel(
-    hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, parts_ptr, gaps_ptr,
+    hidden_ptr, weight_ptr, bias_ptr, targets_ptr, inverse_temperature_ptr, parts_ptr, gaps_ptr, logits_ptr,
     hidden_steps_ptr, hidden_shifts_ptr, weight_steps_ptr, weight_shifts_ptr,
-    tokens, vocab, vocab_start, stride_wv, stride_part, stride_tile, logit_scale, softcap,
-    H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr, GROUP: tl.constexpr,
+    tokens, vocab, vocab_start, stride_wv, stride_part, stride_tile, gap_tokens, stride_ln, logit_scale, softcap,
+    EDGE: tl.constexpr, H: tl.constexpr, PRECISION: tl.constexpr, OFFSET: tl.constexpr, GROUP: tl.constexpr,
     BLOCK_N: tl.constexpr, BLOCK_V: tl.constexpr, BLOCK_H: tl.constexpr,
 ):  # fmt: skip
     """parts[4, tiles, tokens] gets the stats of each tile of the vocabulary, and its largest logit.
 
-    gaps[tiles, tokens, BLOCK_V] gets each logit's gap below that. With steps and shifts, the operands are 8-bit.
+    gaps[tiles, gap_tokens, BLOCK_V] gets each logit's gap below that. With steps and shifts, the operands are 8-bit.
+    logits[tokens, whole tiles] gets the logits as they are, and then there is no target and no entropy.
 
     One tile a program fills the device even with a short batch. A loop over tiles would also carry its running
     sums in registers that the accumulators need, and spill at 128 x 256.
@@ -63,17 +64,28 @@ def projection_kernel(
     logits = transform(product, bias_ptr, cols, vocab, inverse_temperature, logit_scale, softcap)
 
     out_ptrs = parts_ptr + tile * stride_tile + rows
-    targets = tl.load(targets_ptr + safe_rows) - vocab_start
-    is_target = within == tl.where(targets < vocab, targets - tile * BLOCK_V, -1)[:, None]
-    if hidden_steps_ptr is None:
-        tl.store(out_ptrs + TARGET * stride_part, tl.sum(tl.where(is_target, logits, 0.0), 1))
-    # An `if` for the ragged last tile would save the others a compare, and take ten times as long to compile.
-    logits = tl.where(is_target | (within >= vocab - tile * BLOCK_V), float("-inf"), logits)
+    if logits_ptr is None:
+        targets = tl.load(targets_ptr + safe_rows) - vocab_start
+        is_target = within == tl.where(targets < vocab, targets - tile * BLOCK_V, -1)[:, None]
+        if hidden_steps_ptr is None:
+            tl.store(out_ptrs + TARGET * stride_part, tl.sum(tl.where(is_target, logits, 0.0), 1))
+        logits = tl.where(is_target, float("-inf"), logits)
+    # With a ragged edge that is not known at compile time, Triton 3.7 spills. An `if` on the tile compiles too slowly.
+    if EDGE:
+        logits += tl.where(within >= EDGE, tl.where((tile + 1) * BLOCK_V > vocab, float("-inf"), 0.0), 0.0)
 
     top = tl.maximum(tl.max(logits, 1), LOWEST_LOGIT)
+    tl.store(out_ptrs + TOP * stride_part, top)
+    if logits_ptr is not None:  # with the entropy too, or with the store first, the registers spill
+        mass = tl.sum(tl.exp(logits - top[:, None]), 1)
+        tl.store(out_ptrs + LOGSUMEXP * stride_part, top + tl.log(tl.where(mass < 0.5, 1.0, mass)))
+        tl.store(out_ptrs + ENTROPY * stride_part, 0.0)
+        logits_ptr += tl.cast(block * BLOCK_N, tl.int64) * stride_ln + tile * BLOCK_V
+        tl.store(logits_ptr + (tl.arange(0, BLOCK_N)[:, None] * stride_ln + within), logits, (rows < tokens)[:, None])
+        return
     gaps = floored(logits - top[:, None])
     if gaps_ptr is not None:
-        held = gaps.to(tl.float16)
+        held = gaps.to(gaps_ptr.dtype.element_ty)
         if hidden_steps_ptr is not None:  # the sums are of what is held, so that a correction can take it out again
             gaps = held.to(tl.float32)
     masses = tl.exp(gaps)
@@ -81,9 +93,8 @@ def projection_kernel(
     mass = tl.where(mass < 0.5, 1.0, mass)  # every logit was -inf
     tl.store(out_ptrs + LOGSUMEXP * stride_part, top + tl.log(mass))
     tl.store(out_ptrs + ENTROPY * stride_part, tl.log(mass) - moment / mass)
-    tl.store(out_ptrs + TOP * stride_part, top)
     if gaps_ptr is not None:
-        gaps_ptr += (tile.to(tl.int64) * stride_tile + block * BLOCK_N) * BLOCK_V
+        gaps_ptr += (tile.to(tl.int64) * gap_tokens + block * BLOCK_N) * BLOCK_V
         tl.store(gaps_ptr + (tl.arange(0, BLOCK_N)[:, None] * BLOCK_V + within), held)
 
 
@@ -125,29 +136,56 @@ def tile_rows(head: Head) -> int:
 
 def new_parts(head: Head, tokens: int) -> Tensor:
     """`[4, tiles, tokens]`, in whole blocks of tokens."""
-    shape = (4, triton.cdiv(len(head.weight), tile_rows(head)), triton.cdiv(tokens, 128) * 128)
+    block = max(128, tile_config("projection", head)["BLOCK_N"])
+    shape = (4, triton.cdiv(len(head.weight), tile_rows(head)), triton.cdiv(tokens, block) * block)
     return head.hidden.new_empty(shape, dtype=torch.float32)
 
 
-def project_tokens(head: Head, parts: Tensor, gaps: Tensor | None = None, screen: Screen | None = None) -> Tensor:
-    """The `stats` of some tidied tokens. With a `screen`, the head holds its 8-bit operands."""
-    (tokens, _), vocab, tile = head.hidden.shape, len(head.weight), tile_rows(head)
+def project_slab(
+    slab: Head,
+    start: int,
+    parts: Tensor,
+    gaps: Tensor | None,
+    screen: Screen | None = None,
+    logits: Tensor | None = None,
+) -> None:
+    """Of reordered tokens, on the rows from `start` on. `parts`, `gaps` and `logits` begin at the slab's first tile."""
+    arguments, tile = matmul_arguments("projection", slab, slice(None), start), tile_rows(slab)
+    edge = len(slab.weight) % tile
+    if logits is not None and not edge:
+        edge = tile // 2  # it cuts no whole tile, and with no edge at all an H100's registers spill
+    projection_kernel[(triton.cdiv(len(slab.hidden), arguments["BLOCK_N"]) * triton.cdiv(len(slab.weight), tile),)](
+        parts_ptr=parts,
+        gaps_ptr=gaps,
+        logits_ptr=logits,
+        hidden_steps_ptr=screen and screen.hidden.steps,
+        hidden_shifts_ptr=screen and screen.hidden.shifts,
+        weight_steps_ptr=screen and screen.weight.steps,
+        weight_shifts_ptr=screen and screen.weight.shifts,
+        stride_part=parts.stride(0),
+        stride_tile=parts.stride(1),
+        gap_tokens=0 if gaps is None else gaps.stride(0) // tile,
+        stride_ln=None if logits is None else logits.stride(0),
+        EDGE=edge,
+        **arguments,
+    )
+
+
+def project_tokens(
+    head: Head, parts: Tensor, gaps: Tensor | None = None, screen: Screen | None = None, logits: Tensor | None = None
+) -> Tensor:
+    """The `stats` of reordered tokens. With a `screen`, padded to whole tiles, the head holds its 8-bit operands."""
+    vocab, tile = len(head.weight), tile_rows(head)
     width = vocab if is_ready(head) else SLAB
-    whole_tiles = (0, -vocab % tile)  # so that the kernel needs no mask
     for start in range(0, vocab, width):
-        slab = slab_of(head, slice(start, start + width))
-        arguments = matmul_arguments("projection", slab, slice(None), start)
-        projection_kernel[(triton.cdiv(tokens, arguments["BLOCK_N"]) * triton.cdiv(len(slab.weight), tile),)](
-            parts_ptr=parts[:, start // tile :],
-            gaps_ptr=None if gaps is None else gaps[start // tile :],
-            hidden_steps_ptr=screen and screen.hidden.steps,
-            hidden_shifts_ptr=screen and screen.hidden.shifts,
-            weight_steps_ptr=screen and F.pad(screen.weight.steps, whole_tiles),
-            weight_shifts_ptr=screen and F.pad(screen.weight.shifts, whole_tiles),
-            stride_part=parts.stride(0),
-            stride_tile=parts.stride(1),
-            **arguments,
-        )
+        slab, tiles = slab_of(head, slice(start, start + width)), slice(start // tile, None)
+        own_gaps, own_logits = None if gaps is None else gaps[tiles], None if logits is None else logits[:, start:]
+        project_slab(slab, start, parts[:, tiles], own_gaps, screen, own_logits)
+    return merge_tiles(head, parts, has_target_logits=screen is None)
+
+
+def merge_tiles(head: Head, parts: Tensor, has_target_logits: bool = True) -> Tensor:
+    tokens = len(head.hidden)
     stats = parts.new_empty((4, tokens))
     merge_kernel[(triton.cdiv(tokens, configs.MERGE["BLOCK_N"]),)](
         parts_ptr=parts,
@@ -157,19 +195,32 @@ def project_tokens(head: Head, parts: Tensor, gaps: Tensor | None = None, screen
         tiles=parts.shape[1],
         stride_part=parts.stride(0),
         stride_tile=parts.stride(1),
-        tile_rows=tile,
-        target_rows=0 if screen else vocab,
+        tile_rows=tile_rows(head),
+        target_rows=len(head.weight) if has_target_logits else 0,
         **configs.MERGE | configs.COMPILER,
     )
     return stats
 
 
-def forward(head: Head) -> Tensor:
+def spans(tokens: int, length: int, held: Held | None) -> list[tuple[slice, Held | None]]:
+    """The tokens in pieces, each with its part of `held`, or wholly past it."""
+    edge = min(held.tokens, tokens) if held else 0
+    return [
+        (rows, Held(held.gaps[:, rows.start :], held.tops[:, rows]) if held and rows.start < edge else None)
+        for rows in pieces(edge, tokens, length)
+    ]
+
+
+def forward(head: Head, held: Held | None = None) -> Tensor:
     with on_device(head.hidden):
-        head, order = pack_rows(head)
+        order = counting_first(head)
+        head = reordered(head, order)
         parts = new_parts(head, min(len(order), SPAN))
         stats = parts.new_empty((4, len(order)))
-        for first in range(0, len(order), SPAN):
-            rows = slice(first, first + SPAN)
-            stats.index_copy_(1, order[rows], project_tokens(head.some_tokens(rows), parts))
+        for rows, part in spans(len(order), SPAN, held):
+            stats.index_copy_(
+                1, order[rows], project_tokens(head.some_tokens(rows), parts, part.gaps if part else None)
+            )
+            if part:
+                part.tops.copy_(parts[TOP.value, :, : part.tokens])
         return stats

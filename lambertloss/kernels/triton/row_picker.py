@@ -4,11 +4,44 @@ import triton
 import triton.language as tl
 
 from lambertloss.kernels import interface
+from lambertloss.kernels.triton.projection import TOP
 from lambertloss.kernels.triton.tiles import LN_2, packed_logs
 
 ROW_ENTRIES = tl.constexpr(interface.ROW_ENTRIES)
 LEAST_ROW_MASS = tl.constexpr(interface.LEAST_ROW_MASS)
 BLOCK_N = tl.constexpr(32)  # tokens: one for each bit of a word
+
+
+@triton.jit(do_not_specialize=["tokens", "tiles", "vocab", "stride_part", "stride_tile"])
+def row_offsets_kernel(
+    parts_ptr, stats_ptr, targets_ptr, log_threshold_ptr, log_rest_ptr, numbers_ptr,
+    by_token_ptr, log_shares_ptr, tokens_ptr, live_ptr, tokens, tiles, vocab, stride_part, stride_tile,
+    BLOCK_T: tl.constexpr, BLOCK_N: tl.constexpr,
+):  # fmt: skip
+    """What the picker reads of each token, in whole blocks."""
+    places = tl.program_id(0) * BLOCK_N + tl.arange(0, BLOCK_N)
+    targets = tl.load(targets_ptr + places, mask=places < tokens, other=-1)
+    counts = targets >= 0
+    log_threshold = tl.load(log_threshold_ptr + places, mask=counts, other=0.0)
+    log_rest = tl.load(log_rest_ptr + places, mask=counts, other=0.0)
+    odds = tl.exp(tl.load(stats_ptr + places, mask=counts & (targets < vocab), other=float("-inf")) - log_rest)
+    p_ratios = tl.where(counts, tl.exp(log_threshold - log_rest) / (1 + odds), 0.0)
+
+    some = tl.program_id(1) * BLOCK_T + tl.arange(0, BLOCK_T)[:, None]
+    cells = some * stride_tile + places[None, :]
+    tops = tl.load(parts_ptr + TOP * stride_part + cells, mask=(some < tiles) & counts[None, :], other=float("-inf"))
+    offsets = ((tops - log_threshold[None, :]) * (1 / LN_2)).to(tl.uint32, bitcast=True).to(tl.int64)
+    tl.store(
+        by_token_ptr + cells, offsets | p_ratios.to(tl.int32, bitcast=True).to(tl.int64)[None, :] << 32, some < tiles
+    )
+    if tl.program_id(1) == 0:
+        tl.store(log_shares_ptr + places, log_threshold - tl.load(stats_ptr + tokens + places, mask=counts, other=0.0))
+        tl.store(tokens_ptr + places, tl.load(numbers_ptr + places, mask=counts, other=0))
+        if tl.program_id(0) == 0:
+            live = 0
+            for start in range(0, tokens, BLOCK_N):
+                live += tl.sum((tl.load(targets_ptr + start + places, start + places < tokens, -1) >= 0).to(tl.int32))
+            tl.store(live_ptr, live)
 
 
 @triton.jit
@@ -27,8 +60,8 @@ def _half_turns(chances):
 
 
 # With the alignment of the gaps unknown to the compiler, it gives each thread one row and not a vector of eight.
-@triton.jit(do_not_specialize=["gaps_ptr", "vocab", "slots", "stride_tile", "chunks_before"])
-def row_sampler_kernel(
+@triton.jit(do_not_specialize=["gaps_ptr", "share_ptr", "vocab", "slots", "stride_tile", "chunks_before"])
+def row_picker_kernel(
     gaps_ptr, by_token_ptr, log_shares_ptr, tokens_ptr, live_ptr, share_ptr, phases_ptr, masses_ptr,
     expected_ptr, picks_ptr, logs_ptr, counts_ptr, vocab, slots, stride_tile, chunks_before,
     TILE: tl.constexpr, BLOCK_V: tl.constexpr,
@@ -39,7 +72,7 @@ def row_sampler_kernel(
     rows, tile = first + within, (first // TILE).to(tl.int64)
     gaps_ptr += tile * stride_tile * TILE + first % TILE + within
     by_token_ptr += tile * stride_tile
-    live = tl.load(live_ptr).to(tl.int32)
+    live = tl.load(live_ptr)
     mass = tl.load(masses_ptr + rows, mask=rows < vocab, other=0.0)
 
     # Only the first chunk is read twice, for the rows' mass. Later ones add to it as they go.

@@ -28,17 +28,14 @@ def on_device(tensor: Tensor) -> contextlib.AbstractContextManager[Any]:
     return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
 
 
-def pack_rows(head: Head) -> tuple[Head, Tensor]:
-    """The head with its hidden states aligned, the counting ones first and the others zeroed; and where each came from.
-
-    Blocks of rows that do not count then leave the kernels at once, and no NaN of theirs reaches a product.
-    """
-    order = torch.argsort((head.targets < 0).to(torch.uint8), stable=True)
-    return tidied(head.some_tokens(order)), order
+def counting_first(head: Head) -> Tensor:
+    """An order of the tokens in which whole blocks of those that do not count leave the kernels at once."""
+    return interface.false_first(head.targets < 0)
 
 
-def tidied(copy: Head) -> Head:
-    """Some tokens' own copy of a head, with aligned hidden states that are zero where they do not count."""
+def reordered(head: Head, order: Tensor) -> Head:
+    """With aligned hidden states, which are zero where they do not count, so that no NaN there reaches a product."""
+    copy = head.some_tokens(order)
     hidden = copy.hidden.masked_fill_(copy.targets[:, None] < 0, 0).contiguous()
     return copy._replace(hidden=aligned(hidden, hidden.dtype), targets=copy.targets.int())
 

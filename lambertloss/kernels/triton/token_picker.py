@@ -4,13 +4,13 @@ import triton
 import triton.language as tl
 
 from lambertloss.kernels.triton.projection import LOGSUMEXP, TOP
-from lambertloss.kernels.triton.tiles import BITS, ONE, packed_logs, transform
+from lambertloss.kernels.triton.tiles import BITS, ONE, packed_logs, rounded, transform
 
 SCANNED_TILES = tl.constexpr(256)
 
 
 @triton.jit(do_not_specialize=["tokens", "tiles", "slots", "stride_part", "stride_tile"])
-def token_sampler_kernel(
+def token_picker_kernel(
     gaps_ptr, parts_ptr, stats_ptr, targets_ptr, log_threshold_ptr, phases_ptr, lines_ptr, visits_ptr,
     picks_ptr, logs_ptr, counts_ptr, tokens, tiles, slots, stride_part, stride_tile,
     TILE: tl.constexpr, BLOCK_T: tl.constexpr,
@@ -64,18 +64,38 @@ def token_sampler_kernel(
 
 
 @triton.jit
-def _rough_and_true(gap_ptrs, top_ptrs, product_ptrs, bias_ptr, picks, held, vocab, inverse_temperature, scale, cap):
+def _dot(state_ptr, row_ptr, width, stride):
+    sums = tl.zeros((256,), tl.float32)
+    for start in range(0, width, 256):
+        cols = start + tl.arange(0, 256)
+        state = tl.load(state_ptr + cols, mask=cols < width, other=0.0)
+        row = rounded(tl.load(row_ptr + cols.to(tl.int64) * stride, mask=cols < width, other=0.0), state.dtype)
+        sums += state.to(tl.float32) * row.to(tl.float32)
+    return tl.sum(sums, 0)
+
+
+@triton.jit
+def _rough_and_true(gap_ptrs, top_ptrs, product, bias_ptr, picks, held, vocab, inverse_temperature, scale, cap):
     top = tl.load(top_ptrs, mask=held, other=0.0)
     rough = top + tl.load(gap_ptrs, mask=held, other=0.0).to(tl.float32)
-    product = tl.load(product_ptrs, mask=held, other=0.0)
     return top, rough, transform(product, bias_ptr, picks, vocab, inverse_temperature, scale, cap)
+
+
+@triton.jit
+def _whole_products(product_ptrs, held, stride_slice, SLICES: tl.constexpr):
+    products = tl.load(product_ptrs, mask=held, other=0.0)
+    for _ in tl.static_range(1, SLICES):
+        product_ptrs += stride_slice
+        products += tl.load(product_ptrs, mask=held, other=0.0)
+    return products
 
 
 @triton.jit(do_not_specialize=["tokens", "vocab", "slots", "stride_part", "stride_tile"])
 def correction_kernel(
     gaps_ptr, parts_ptr, stats_ptr, targets_ptr, log_threshold_ptr, lines_ptr, picks_ptr, logs_ptr, counts_ptr,
-    products_ptr, target_products_ptr, bias_ptr, inverse_temperature_ptr,
-    tokens, vocab, slots, stride_part, stride_tile, logit_scale, softcap, TILE: tl.constexpr, BLOCK: tl.constexpr,
+    products_ptr, hidden_ptr, weight_ptr, bias_ptr, inverse_temperature_ptr, width, stride_hn, stride_wv, stride_wh,
+    tokens, vocab, slots, stride_part, stride_tile, logit_scale, softcap,
+    SLICES: tl.constexpr, TILE: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """A sum over all rough logits, plus (true - rough) / chance for the kept ones, estimates the true sum unbiased."""
     token = tl.program_id(0)
@@ -83,7 +103,8 @@ def correction_kernel(
     if target < 0:
         return
     inverse_temperature = tl.load(inverse_temperature_ptr + token)
-    product = tl.load(target_products_ptr + token)
+    row_ptr = weight_ptr + tl.minimum(target, vocab - 1).to(tl.int64) * stride_wv
+    product = _dot(hidden_ptr + token.to(tl.int64) * stride_hn, row_ptr, width, stride_wh)
     logit = transform(product, bias_ptr, target, vocab, inverse_temperature, logit_scale, softcap)
     tl.store(stats_ptr + token, tl.where(target < vocab, logit, 0.0))
     line = tl.load(lines_ptr + token)
@@ -104,8 +125,9 @@ def correction_kernel(
         held = places < count
         picks = tl.load(picks_ptr + places, mask=held, other=0)
         cells = (picks // TILE).to(tl.int64) * stride_tile + token
+        products = _whole_products(products_ptr + places, held, tokens * slots, SLICES)
         _, rough, logits = _rough_and_true(
-            gaps_ptr + cells * TILE + picks % TILE, parts_ptr + TOP * stride_part + cells, products_ptr + places,
+            gaps_ptr + cells * TILE + picks % TILE, parts_ptr + TOP * stride_part + cells, products,
             bias_ptr, picks, held, vocab, inverse_temperature, logit_scale, softcap,
         )  # fmt: skip
         rough_masses = tl.where(held, tl.exp(tl.maximum(rough, log_threshold) - centre), 0.0)
@@ -134,8 +156,9 @@ def correction_kernel(
         picks = tl.load(picks_ptr + places, mask=held, other=0)
         cells = (picks // TILE).to(tl.int64) * stride_tile + token
         gap_ptrs = gaps_ptr + cells * TILE + picks % TILE
+        products = _whole_products(products_ptr + places, held, tokens * slots, SLICES)
         top, rough, logits = _rough_and_true(
-            gap_ptrs, parts_ptr + TOP * stride_part + cells, products_ptr + places,
+            gap_ptrs, parts_ptr + TOP * stride_part + cells, products,
             bias_ptr, picks, held, vocab, inverse_temperature, logit_scale, softcap,
         )  # fmt: skip
         log_q = tl.maximum(logits - logsumexp, -63.0)

@@ -3,21 +3,31 @@
 
 namespace {
 
+// For each token, an entry's p over its q / eps.
+std::vector<float> p_ratios_of(const Chunk& chunk, const RowDraw& draw, int64_t tokens) {
+  std::vector<float> ratios(round_up(tokens, LANES));
+  for (int64_t token = 0; token < tokens; ++token) {
+    const bool has_target = chunk.head.targets[token] < chunk.head.weight.rows;
+    const float odds = has_target ? std::exp(chunk.stats[token] - draw.log_rest[token]) : 0;
+    ratios[token] = std::exp(draw.log_threshold[token] - draw.log_rest[token]) / (1 + odds);
+  }
+  return ratios;
+}
+
 // The rows of one tile. A lane is a token, so a row's tokens are sampled lane by lane, and within a lane in order.
-class RowSampler {
+class RowPicker {
  public:
-  RowSampler(const Chunk& chunk, const RowDraw& draw, const Sample& sample, int64_t tokens, int64_t tile)
+  RowPicker(const Chunk& chunk, const RowDraw& draw, const Sample& sample, const std::vector<float>& p_ratios,
+            int64_t tokens, int64_t tile)
       : chunk_(chunk), draw_(draw), sample_(sample), tile_(tile), groups_(int(ceil_div(tokens, LANES))),
         scratch_(4 * groups_), per_mass_(scratch_.get()), p_ratios_(per_mass_ + groups_),
         chances_(p_ratios_ + groups_), reaches_(chances_ + groups_) {
     for (int g = 0; g < groups_; ++g) {
-      Vec gaps = splat(-INF), log_ratios = {};
-      for (int64_t lane = 0, token = g * LANES; lane < LANES && token < tokens; ++lane, ++token) {
+      Vec gaps = splat(-INF);
+      for (int64_t lane = 0, token = g * LANES; lane < LANES && token < tokens; ++lane, ++token)
         gaps[lane] = tile_stat(chunk, TOP, tile)[token] - draw.log_threshold[token];
-        log_ratios[lane] = draw.log_threshold[token] - draw.log_total[token];
-      }
       per_mass_[g] = vexp(gaps) * LEVEL_MASS;
-      p_ratios_[g] = vexp(log_ratios);
+      p_ratios_[g] = load(&p_ratios[g * LANES]);
     }
   }
 
@@ -101,15 +111,16 @@ void sample_rows(const Chunk& chunk, const RowDraw& draw, const Sample& sample) 
   constexpr int64_t TILES_PER_TASK = 8;
   const Tokens tokens(chunk.head);
   if (!tokens.count) return;
-  prefer_huge_pages(sample.picks, chunk.head.weight.rows * sample.slots * sizeof *sample.picks);
-  prefer_huge_pages(sample.logs, chunk.head.weight.rows * sample.slots * sizeof *sample.logs);
   Team team(useful_threads(chunk.head, tokens));
+  prefer_huge_pages(sample.picks, chunk.head.weight.rows * sample.slots * sizeof *sample.picks, team);
+  prefer_huge_pages(sample.logs, chunk.head.weight.rows * sample.slots * sizeof *sample.logs, team);
+  const std::vector<float> p_ratios = p_ratios_of(chunk, draw, tokens.count);
   team.run(ceil_div(tiles_of(chunk), TILES_PER_TASK), [&](int64_t task, int) {
     for (int64_t tile = task * TILES_PER_TASK; tile < std::min(tiles_of(chunk), (task + 1) * TILES_PER_TASK); ++tile) {
-      RowSampler sampler(chunk, draw, sample, tokens.count, tile);
+      RowPicker picker(chunk, draw, sample, p_ratios, tokens.count, tile);
       for (int r = 0; r < rows_in(chunk, tile); ++r) {
-        sampler.fetch_ahead(r);
-        sampler.sample(r);
+        picker.fetch_ahead(r);
+        picker.sample(r);
       }
     }
   });

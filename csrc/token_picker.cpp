@@ -52,21 +52,35 @@ void sample_lanes(const Chunk& chunk, const TokenDraw& draw, const Sample& sampl
   for (int lane = 0; lane < lanes; ++lane) sample.counts[draw.lines[token + lane]] = counts[lane];
 }
 
-// A token's kept entries, in whole vectors.
+// A token's own part of a chunk's stats and of the sample.
+struct Line {
+  float &target_logit, &logsumexp, &entropy, &largest;
+  const int64_t count;
+  const int32_t* picks;
+  Logs* logs;
+};
+
+Line line_of(const Chunk& chunk, const TokenDraw& draw, const Sample& sample, int64_t token) {
+  const int64_t tokens = chunk.head.hidden.rows, line = draw.lines[token];
+  float* stats = chunk.stats + token;
+  return {stats[0], stats[tokens], stats[2 * tokens], stats[3 * tokens],
+          sample.counts[line], sample.picks + line * sample.slots, sample.logs + line * sample.slots};
+}
+
+// A token's kept entries, in whole vectors. Logits and tops are less the rough logsumexp, so that the rough masses sum
+// to 1 and their moment is -entropy.
 struct Kept {
   std::vector<float> logits, tops, levels, log_chances;
+  float target_logit = 0;
   explicit Kept(int64_t count) : logits(count + LANES, -INF), tops(logits), levels(count + LANES), log_chances(levels) {}
 };
 
-// A sum over all rough logits, plus (true - rough) / chance for the kept ones, is an unbiased estimate of the true sum.
-void correct_token(const Chunk& chunk, const TokenDraw& draw, const Sample& sample, int64_t token) {
+// Step 1: the true logits of the kept entries and of the target, beside what was held of the rough ones.
+Kept gather_kept(const Chunk& chunk, const Line& line, int64_t token) {
   const Head& head = chunk.head;
-  const int64_t n = head.hidden.rows, line = draw.lines[token], count = sample.counts[line];
-  const int32_t* picks = sample.picks + line * sample.slots;
-  Logs* logs = sample.logs + line * sample.slots;
   const bool has_target = head.targets[token] < head.weight.rows;
-  std::vector<Term> products(count + has_target);
-  for (int64_t i = 0; i < count; ++i) products[i].row = picks[i];
+  std::vector<Term> products(line.count + has_target);
+  for (int64_t i = 0; i < line.count; ++i) products[i].row = line.picks[i];
   if (has_target) products.back().row = int32_t(head.targets[token]);
   std::vector<float> state(head.hidden.cols);
   read_row(head.hidden, token, state.data());
@@ -74,32 +88,40 @@ void correct_token(const Chunk& chunk, const TokenDraw& draw, const Sample& samp
   auto logit_of = [&](Term term) {
     return transform(head, splat(term.factor), term.row, splat(head.inverse_temperature[token])).value[0];
   };
-  if (has_target) chunk.stats[token] = logit_of(products.back());
-  if (!count) return;
 
-  // Logits are taken about the rough logsumexp, so that the rough masses sum to 1 and their moment is -entropy.
-  float &logsumexp = chunk.stats[n + token], &entropy = chunk.stats[2 * n + token];
-  const float centre = logsumexp;
-  Kept kept(count);
-  float excess = 0;
-  const float* tops = tile_stat(chunk, TOP, 0) + token;
-  for (int64_t i = 0; i < count; ++i) {
+  Kept kept(line.count);
+  kept.target_logit = has_target ? logit_of(products.back()) : line.target_logit;
+  const float centre = line.logsumexp, *tops = tile_stat(chunk, TOP, 0) + token;
+  for (int64_t i = 0; i < line.count; ++i) {
     kept.logits[i] = logit_of(products[i]) - centre;
-    kept.tops[i] = tops[picks[i] / TILE_ROWS * chunk.stride] - centre;
-    kept.levels[i] = uint16_t(logs[i].q);
-    excess = std::max(excess, kept.logits[i]);
+    kept.tops[i] = tops[line.picks[i] / TILE_ROWS * chunk.stride] - centre;
+    kept.levels[i] = uint16_t(line.logs[i].q);
   }
-  if (float& largest = chunk.stats[3 * n + token]; largest >= draw.log_threshold[token])  // so that one was kept
-    largest = centre + *std::max_element(kept.logits.begin(), kept.logits.end());
-  double mass = 0, moment = 0, mass_left = 1, moment_left = -entropy;
-  const float per_threshold = SAFE_MASS * std::exp(centre - draw.log_threshold[token]);
-  for (int64_t i = 0; i < count; i += LANES) {
-    const Vec logits = at_least(load(&kept.logits[i]), splat(-1e4f)), top = at_least(load(&kept.tops[i]), splat(-1e4f));
-    const Vec levels = load(&kept.levels[i]), unit = mass_of(bits_as<Bits>(levels + ROUNDER)) * 0x1p71f * vexp(top);
-    const Vec chances = at_least(at_most(unit * (per_threshold / 0x1p71f), splat(1)), splat(1e-20f));
-    const Vec rough_masses = unit * (LEVEL_MASS / 0x1p71f) / chances, masses = vexp(logits - excess) / chances;
+  return kept;
+}
+
+struct Estimate {
+  double correction;  // of the logsumexp
+  double entropy;
+  float largest;  // of the kept logits
+};
+
+// Step 2: a sum over all rough logits, plus (true - rough) / chance for the kept ones, is an unbiased estimate of the
+// true sum. This also fills in the entries' log_chances.
+Estimate estimate_sums(const Line& line, float log_threshold, Kept& kept) {
+  const Vec lowest = splat(-1e4f), least_chance = splat(1e-20f);  // keep 0 * inf and 0 / 0 out of the padding
+  const float largest = *std::max_element(kept.logits.begin(), kept.logits.end());
+  const float excess = std::max(0.f, largest);  // taken off the true logits, so that none overflows
+  const float chance_per_unit = SAFE_MASS * std::exp(line.logsumexp - log_threshold) / LEVEL_SCALE;
+  double mass = 0, moment = 0, mass_left = 1, moment_left = -line.entropy;
+  for (int64_t i = 0; i < line.count; i += LANES) {
+    const Vec logits = at_least(load(&kept.logits[i]), lowest), top = at_least(load(&kept.tops[i]), lowest);
+    const Vec levels = load(&kept.levels[i]);
+    const Vec units = mass_of(bits_as<Bits>(levels + ROUNDER)) * LEVEL_SCALE * vexp(top);
+    const Vec chances = at_least(at_most(units * chance_per_unit, splat(1)), least_chance);
+    const Vec rough_masses = units * (LEVEL_MASS / LEVEL_SCALE) / chances, masses = vexp(logits - excess) / chances;
     mass_left -= sum_of(rough_masses);
-    moment_left -= sum_of(rough_masses * (top + (levels - TOP_LEVEL) * (1 / LEVELS_PER_NAT)));
+    moment_left -= sum_of(rough_masses * (top + gap_of(levels)));
     mass += sum_of(masses);
     moment += sum_of(masses * logits);
     store(&kept.log_chances[i], quick_log<Vec, IntVec>(chances));
@@ -109,14 +131,31 @@ void correct_token(const Chunk& chunk, const TokenDraw& draw, const Sample& samp
   mass = std::max(mass + std::max(mass_left * scale, -mass / 2), 1e-30);
   moment += moment_left * scale;
   const double correction = excess + std::log(mass);
-  logsumexp = float(centre + correction);
-  entropy = float(std::clamp(correction - moment / mass, 0., std::log(double(head.weight.rows))));
-  for (int64_t i = 0; i < count; ++i) {
-    logs[i] = logs_of(kept.logits[i] - float(correction), kept.log_chances[i]);
+  return {correction, correction - moment / mass, largest};
+}
+
+// Step 3: the stats, the sample, and the levels of the entries that were sure to be kept, which the rows' sample reads.
+void write_back(const Chunk& chunk, const Line& line, int64_t token, const Kept& kept, const Estimate& estimate) {
+  line.logsumexp = float(line.logsumexp + estimate.correction);
+  line.entropy = float(std::clamp(estimate.entropy, 0., std::log(double(chunk.head.weight.rows))));
+  for (int64_t i = 0; i < line.count; ++i) {
+    line.logs[i] = logs_of(kept.logits[i] - float(estimate.correction), kept.log_chances[i]);
     if (kept.log_chances[i] < 0) continue;
-    const float level = level_bits(splat(kept.logits[i] - kept.tops[i]))[0] - ROUNDER;  // for the rows' sample
-    levels_of(chunk, picks[i] / TILE_ROWS, token)[picks[i] % TILE_ROWS * LANES] = uint16_t(std::min(65535.f, level));
+    const float level = level_bits(splat(kept.logits[i] - kept.tops[i]))[0] - ROUNDER;
+    const int32_t row = line.picks[i];
+    levels_of(chunk, row / TILE_ROWS, token)[row % TILE_ROWS * LANES] = uint16_t(std::min(HIGHEST_LEVEL, level));
   }
+}
+
+void correct_token(const Chunk& chunk, const TokenDraw& draw, const Sample& sample, int64_t token) {
+  const Line line = line_of(chunk, draw, sample, token);
+  Kept kept = gather_kept(chunk, line, token);
+  line.target_logit = kept.target_logit;
+  if (!line.count) return;
+  const Estimate estimate = estimate_sums(line, draw.log_threshold[token], kept);
+  const bool largest_was_kept = line.largest >= draw.log_threshold[token];
+  if (largest_was_kept) line.largest = line.logsumexp + estimate.largest;
+  write_back(chunk, line, token, kept, estimate);
 }
 
 }  // namespace
