@@ -113,23 +113,40 @@ def grpo_loss(
     advantages: Tensor,
     *,
     clip: float = 0.2,
+    clip_high: float | None = None,
     mask: Tensor | None = None,
     cu_seqlens: Tensor | None = None,
     reduction: str = "mean",
 ) -> Tensor:
-    """GRPO's clipped surrogate, negated: a mean over each sequence's tokens."""
+    """GRPO's clipped surrogate, negated: a mean over each sequence's tokens, and then the `reduction` of those.
+
+    The ratio is clipped to `[1 - clip, 1 + clip_high]`, and `clip_high` is `clip` by default. `reduction` may also be
+    "token_mean": one mean over all the batch's tokens, so that a long sequence counts for more.
+    """
+    check_choice("reduction", reduction, (*REDUCTIONS, "token_mean"))
     check_positive("clip", clip)
+    clip_high = clip if clip_high is None else clip_high
+    check_positive("clip_high", clip_high)
     log_ratio = _token_log_ratio(logprobs, old_logprobs)
     if mask is not None:
         log_ratio = torch.where(as_mask(mask, logprobs), log_ratio, 0)
-    # min(rho A, clip(rho) A) is A min(rho, 1 + clip) for A >= 0, and A max(rho, 1 - clip) otherwise.
+    # min(rho A, clip(rho) A) is A min(rho, 1 + clip_high) for A >= 0, and A max(rho, 1 - clip) otherwise.
     ratio = log_ratio.clamp(max=60).exp()  # an overflow in the branch not taken would poison the gradient
     lengths, capped, floored = (
         sequence_sum(values, mask=mask, cu_seqlens=cu_seqlens)
-        for values in (torch.ones_like(ratio), ratio.clamp(max=1 + clip), ratio.clamp(min=1 - clip))
+        for values in (torch.ones_like(ratio), ratio.clamp(max=1 + clip_high), ratio.clamp(min=1 - clip))
     )
     advantages = _per_sequence("advantages", advantages, lengths)
-    return _reduce(-advantages * torch.where(advantages >= 0, capped, floored) / lengths.clamp(min=1), reduction)
+    totals = -advantages * torch.where(advantages >= 0, capped, floored)
+    if reduction == "token_mean":
+        return totals.sum() / lengths.sum().clamp(min=1)
+    return _reduce(totals / lengths.clamp(min=1), reduction)
+
+
+def kl_penalty(logprobs: Tensor, reference_logprobs: Tensor, old_logprobs: Tensor) -> Tensor:
+    """Each token's estimate of KL(policy, reference), never negative, weighted by its ratio to the sampling policy."""
+    gap = -_token_log_ratio(logprobs, reference_logprobs).clamp(min=-40)
+    return (gap.expm1() - gap) * _token_log_ratio(logprobs, old_logprobs).clamp(max=40).exp()
 
 
 def fused_regression_loss(

@@ -14,6 +14,8 @@ from torch import Tensor
 from lambertloss.advantages import regression_advantage
 from lambertloss.arguments import check_positive
 
+__all__ = ["TargetPolicy", "lambert_mass", "log_z_exp", "population_advantage", "target_policy", "z_exp"]
+
 _BOUNDARY = 1e-12  # |log Z_exp| within rounding of 0
 _MOST_COMPOSITIONS = 1_000_000
 
