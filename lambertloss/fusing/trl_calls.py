@@ -3,17 +3,35 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from transformers.utils import ModelOutput
 
-from lambertloss.fusing.head_call import Forward
-from lambertloss.fusing.targets import METHOD, begin, per_item, score, shifted
+from lambertloss.fusing.forwards import Forward, unwrapped, wrap_forwards
+from lambertloss.fusing.head_call import call_head, make_request
+from lambertloss.fusing.labels import per_item, shifted
+from lambertloss.fusing.settings import METHOD, settings_of
 
-_SETTINGS = ("temperature", "outputs", "cast_lm_head_to_fp32")  # of TRL's head
+# The trainers that make their loss with TRL's head, and what each reads of it beside the logprobs.
+_OUTPUTS = {
+    "SFTTrainer": ("entropy", "is_top1"),
+    "DPOTrainer": ("entropy", "mean_logits", "is_top1"),
+    "KTOTrainer": ("entropy", "mean_logits"),
+    "GRPOTrainer": ("entropy",),
+    "RLOOTrainer": ("entropy",),
+    "AsyncGRPOTrainer": ("entropy",),
+}
+
+
+class TrlHead(NamedTuple):
+    """The settings that a trainer gave to TRL's head."""
+
+    outputs: tuple[str, ...] = ()
+    temperature: float = 1.0
+    in_float32: bool = False
 
 
 @dataclass
@@ -31,29 +49,54 @@ class TrlOutput(ModelOutput):
     score_log_probs: Tensor | None = None
 
 
-def _trls_settings(model: Any) -> dict[str, Any]:
-    model = getattr(model, "_orig_mod", model)  # torch.compile's wrapper
-    forward = (model.get_base_model() if hasattr(model, "get_base_model") else model).forward
-    while forward is not None:
-        if getattr(getattr(forward, "__code__", None), "co_name", "") == "_fused_forward":
-            return dict(inspect.getclosurevars(forward).nonlocals)
-        forward = forward.previous if isinstance(forward, Forward) else getattr(forward, "__wrapped__", None)
-    return {}
+def head_of_trainer(trainer: Any) -> TrlHead | None:
+    """None if it calls no fused head. Some trainers inherit the head, and then make their loss without it."""
+    owners = (kind for kind in type(trainer).__mro__ if kind.__module__.startswith("trl."))
+    name = next((kind.__name__ for kind in owners if "compute_loss" in vars(kind)), "")
+    if name not in _OUTPUTS:
+        return None
+    weighs = name == "DPOTrainer" and trainer.args.use_weighting
+    return TrlHead(
+        outputs=_OUTPUTS[name] + (("log_sum_sq_probs",) if weighs else ()),
+        temperature=trainer.temperature if name in ("GRPOTrainer", "RLOOTrainer", "AsyncGRPOTrainer") else 1.0,
+        in_float32=name == "GRPOTrainer" and trainer.args.cast_lm_head_to_fp32,
+    )
 
 
-def take_over(model: Any, args: Any, kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """A forward pre-hook: the renamed call passes through TRL's forward, even if that was put on top of ours."""
-    if not (kwargs.get("fused_lm_head") and model._lambertloss.for_trl):
-        return args, kwargs
-    settings = _trls_settings(model)
-    missing = set(settings.get("outputs", ())) - set(TrlOutput.__annotations__)
-    if missing or "temperature" not in settings:
-        need = ", ".join(sorted(missing)) or "a head that we do not know"
-        raise ValueError(f"this TRL trainer needs {need} from the model; call fuse_head without labels=True")
-    # TRL's forward would keep these from us.
-    request = {name: kwargs.get(name) for name in ("support_ids", "score_ids", "router_aux_loss_coef")}
-    others = {key: value for key, value in kwargs.items() if key != "fused_lm_head" and key not in request}
-    return args, others | {"for_trl": request | {name: settings[name] for name in _SETTINGS}}
+class _TrlForward(Forward):
+    """On top of TRL's forward. A head that a later trainer adds goes on top of this, and so keeps its own settings."""
+
+    def __init__(self, model: Any, previous: Callable[..., Any] | None, head: TrlHead) -> None:
+        super().__init__(model, previous)
+        self.head = head
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.original())
+
+    def __call__(self, *args: Any, fused_lm_head: bool = False, **kwargs: Any) -> Any:
+        if not fused_lm_head:
+            return self.original()(*args, **kwargs)
+        return _answer(self.module(), self.original(), self.head, args, kwargs)
+
+
+def take_over_head(model: Any, head: TrlHead) -> None:
+    """Of a fused model to which TRL has added its own."""
+    wrap_forwards(model, lambda own: _TrlForward(model, own.previous if isinstance(own, _TrlForward) else own, head))
+
+
+def take_over_trainer(trainer: Any, head: TrlHead) -> None:
+    """Its model and its reference model, where they are fused."""
+    for model, outputs in ((trainer.model, head.outputs), (getattr(trainer, "ref_model", None), ())):
+        if model is not None and settings_of(inner := unwrapped(trainer.accelerator.unwrap_model(model))):
+            take_over_head(inner, head._replace(outputs=outputs))
+    trainer._has_our_head = True
+
+
+def take_over_unasked(trainer: Any) -> None:
+    """For a model that was fused with `labels=True` before its trainer was made."""
+    if not getattr(trainer, "_has_our_head", False) and (head := head_of_trainer(trainer)) is not None:
+        take_over_trainer(trainer, head)
 
 
 def _by_position(ids: Tensor, length: int, shifts: bool) -> Tensor:
@@ -62,21 +105,21 @@ def _by_position(ids: Tensor, length: int, shifts: bool) -> Tensor:
     return ids.masked_fill(ids < 0, -100).roll(-1 if shifts else 0, 1)
 
 
-def _answer_trl(model: Any, forward: Callable[..., Any], request: dict[str, Any], args: Any, kwargs: Any) -> TrlOutput:
+def _answer(model: Any, forward: Callable[..., Any], head: TrlHead, args: Any, kwargs: Any) -> TrlOutput:
     labels, shift_labels = kwargs.pop("labels", None), kwargs.pop("shift_labels", None)
-    items, shifts = kwargs.pop("num_items_in_batch", None), shift_labels is None
+    items, aux_weight = kwargs.pop("num_items_in_batch", None), kwargs.pop("router_aux_loss_coef", None)
+    shifts = shift_labels is None
     targets = shifted(labels, -100) if shifts else shift_labels
-    options = {name: value for name, value in model._lambertloss.options.items() if name in METHOD}
-    options["temperature"] = request["temperature"]
-    names = tuple(dict.fromkeys(("log_probs", *request["outputs"])))
+    options = {name: value for name, value in settings_of(model).options.items() if name in METHOD}
+    options["temperature"] = head.temperature
     for theirs, ours in (("support_ids", "support"), ("score_ids", "score_ids")):
-        if request[theirs] is not None:
-            options[ours] = _by_position(request[theirs], targets.shape[1], shifts)
+        if (ids := kwargs.pop(theirs, None)) is not None:
+            options[ours] = _by_position(ids, targets.shape[1], shifts)
 
-    call = begin(model, targets, options, kwargs)
-    call._names = (*names, "score_log_probs") if "score_ids" in options else names
-    call._in_float32 = request["cast_lm_head_to_fp32"]
-    scores, aux_loss = score(call, forward, args, kwargs)
+    names = ("log_probs", *head.outputs)
+    wanted = (*names, "score_log_probs") if "score_ids" in options else names
+    request = make_request(model, targets, options, kwargs, scores=wanted, in_float32=head.in_float32)
+    scores, aux_loss = call_head(model, request, forward, args, kwargs)
     fields = dict(zip(names, scores, strict=False), label_mask=(targets != -100).to(scores[0].device))
     if "score_ids" in options:
         fields["score_log_probs"] = torch.stack(scores[len(names) :], -1)
@@ -88,8 +131,7 @@ def _answer_trl(model: Any, forward: Callable[..., Any], request: dict[str, Any]
     items = fields["label_mask"].sum().clamp(min=1) if items is None else items
     loss = per_item(-scores[0].sum(), items)
     if aux_loss is not None:
-        weight = request["router_aux_loss_coef"]
         default = getattr(model.config.get_text_config(), "router_aux_loss_coef", 0)
-        loss = loss + (default if weight is None else weight) * aux_loss
+        loss = loss + (default if aux_weight is None else aux_weight) * aux_loss
     kept = slice(-1 if shifts else None)
     return TrlOutput(loss=loss, aux_loss=aux_loss, **{name: values[:, kept] for name, values in fields.items()})

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from lambertloss.losses import regression_loss, sequence_log_ratio, sequence_sum
 
+__all__ = ["lambert_loss"]
+
 
 def lambert_loss(inputs: Any, beta: float, shift: bool = True) -> Any:
     """The regression loss. `shift` adds beta to prime-rl's `r - mean(r)`, which makes it the Lambert advantage."""

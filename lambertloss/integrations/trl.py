@@ -4,7 +4,6 @@ from lambertloss.integrations import require_version
 
 require_version("trl", (1, 20), (1, 21))
 
-import inspect
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -15,41 +14,42 @@ from trl import GRPOConfig, GRPOTrainer, SFTTrainer
 
 from lambertloss.advantages import ESTIMATORS, regression_advantage
 from lambertloss.arguments import check_choice, check_positive
-from lambertloss.fusing.trl_calls import _trls_settings
+from lambertloss.fusing.settings import METHOD
+from lambertloss.fusing.trl_calls import head_of_trainer, take_over_trainer
+from lambertloss.fusing.trl_distillation import is_distillation, is_gkd, take_over_distillation, take_over_gkd
+from lambertloss.head.logprobs import Options, check_options
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.losses import regression_loss, sequence_log_ratio
 
-
-def _calls_a_fused_head(trainer: Any) -> bool:
-    """Some of TRL's trainers inherit the head, and then make their loss without it."""
-    if not _trls_settings(trainer.accelerator.unwrap_model(trainer.model)):
-        return False
-    for owner in type(trainer).__mro__:
-        if owner.__module__.startswith("trl.") and "compute_loss" in vars(owner):
-            source = inspect.getsource(owner)
-            if "fused_lm_head=True" in source or "_get_per_token_logps_and_entropies" in source:
-                return True
-            if "super().compute_loss" not in source and "self._compute_loss" not in source:
-                return False
-    return False
+__all__ = ["LambertConfig", "LambertTrainer", "use_fused_kernels"]
 
 
 def use_fused_kernels(trainer: Any, **options: Any) -> Any:
     """Gives a TRL trainer's model and reference model our kernels, in place, and leaves its loss as it is.
 
-    `options`: gradient, logits, eps, backend.
+    `options`: gradient, logits, eps, hold_mib, backend.
     """
-    if not hasattr(trainer, "accelerator") or not _calls_a_fused_head(trainer):
+    if is_distillation(trainer):
+        if unknown := options.keys() - METHOD:
+            raise TypeError(f"use_fused_kernels got {', '.join(sorted(unknown))}; its options are {', '.join(METHOD)}")
+        check_options(Options(**options))
+        take_over_distillation(trainer, options)
+        return trainer
+    if is_gkd(trainer):
+        take_over_gkd(trainer, lambda model: fuse_head(model, **options))
+        return trainer
+    if (head := head_of_trainer(trainer)) is None:
         raise TypeError(
-            f"{type(trainer).__name__} calls no fused head. use_fused_kernels serves TRL's SFT, DPO, KTO, GRPO, RLOO "
-            "and AsyncGRPO trainers; for transformers.Trainer, call fuse_head(model, labels=True)"
+            f"{type(trainer).__name__} calls no fused head. use_fused_kernels serves TRL's SFT, DPO, KTO, GRPO, RLOO, "
+            "AsyncGRPO, Distillation and GKD trainers; for transformers.Trainer, call fuse_head(model, labels=True)"
         )
+    defaults: dict[str, Any] = {"labels": True} if isinstance(trainer, SFTTrainer) else {}
+    if hasattr(trainer, "temperature"):
+        defaults["temperature"] = trainer.temperature
     for model in (trainer.model, getattr(trainer, "ref_model", None)):
         if model is not None:
-            model = trainer.accelerator.unwrap_model(model)
-            temperature = {"temperature": trainer.temperature} if hasattr(trainer, "temperature") else {}
-            fuse_head(model, labels=isinstance(trainer, SFTTrainer), **temperature | options)
-            model._lambertloss.for_trl = True
+            fuse_head(trainer.accelerator.unwrap_model(model), **defaults | options)
+    take_over_trainer(trainer, head)
     return trainer
 
 
@@ -63,6 +63,7 @@ class LambertConfig(GRPOConfig):
     lag: int | None = None  # optimiser steps between draws
     gradient: str = "exact"
     logits: str = "exact"
+    hold_mib: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, ESTIMATORS)
@@ -93,7 +94,7 @@ class LambertTrainer(GRPOTrainer):
         if not isinstance(args, LambertConfig):
             raise TypeError(f"args must be a LambertConfig; got {type(args).__name__}")
         super().__init__(model, reward_funcs, args=args, **kwargs)
-        use_fused_kernels(self, gradient=args.gradient, logits=args.logits)
+        use_fused_kernels(self, gradient=args.gradient, logits=args.logits, hold_mib=args.hold_mib)
 
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
         self._rewards_by_function = super()._calculate_rewards(*args, **kwargs)  # of all processes

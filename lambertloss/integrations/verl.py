@@ -19,6 +19,8 @@ from lambertloss.arguments import check_choice
 from lambertloss.head.logprobs import token_logprobs
 from lambertloss.losses import regression_loss, sequence_log_ratio, sequence_sum
 
+__all__ = ["linear_cross_entropy", "policy_loss", "use_fused_kernels"]
+
 
 def _setting(name: str, default: str | None = None) -> float:
     # verl's typed configs take no new keys, and the estimator and the loss get different ones.
@@ -75,6 +77,14 @@ def _gathered(weight: Any, hidden: Tensor) -> Tensor:
     return whole
 
 
+def _hold_mib() -> float:
+    text = os.environ.get("LAMBERTLOSS_HOLD_MIB") or "0"
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"LAMBERTLOSS_HOLD_MIB must be a number of MiB; got {text!r}") from None
+
+
 def linear_cross_entropy(
     hidden: Tensor,
     weight: Tensor,
@@ -92,6 +102,7 @@ def linear_cross_entropy(
         temperature=temperature,
         gradient=os.environ.get("LAMBERTLOSS_GRADIENT") or "exact",
         logits=os.environ.get("LAMBERTLOSS_LOGITS") or "exact",
+        hold_mib=_hold_mib(),
         process_group=dist_process_group,
         sum_hidden_gradient=False,  # as in verl's kernel: the backward of its sequence-parallel gather sums it
     )
@@ -105,5 +116,5 @@ def use_fused_kernels() -> None:
     theirs.linear_cross_entropy = linear_cross_entropy
 
 
-if os.environ.get("LAMBERTLOSS_GRADIENT") or os.environ.get("LAMBERTLOSS_LOGITS"):
+if any(os.environ.get(f"LAMBERTLOSS_{name}") for name in ("GRADIENT", "LOGITS", "HOLD_MIB")):
     use_fused_kernels()

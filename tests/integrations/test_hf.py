@@ -16,6 +16,8 @@ from datasets import Dataset
 from manual import recipe
 from peft import LoraConfig, get_peft_model
 from tiny_models import own_logprobs, tiny
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import CheckpointImpl, checkpoint_wrapper
+from torch.utils.checkpoint import checkpoint
 from transformers import AutoConfig, AutoModelForSeq2SeqLM, Trainer, TrainingArguments
 
 import lambertloss as ll
@@ -135,6 +137,9 @@ REFUSED = {
     "input": lambda head: head.register_forward_hook(lambda _, i, o: o + i[0][..., :1]),
     "normalised": lambda head: head.register_forward_hook(lambda _, i, o: o / o.std()),
     "clamped": lambda head: head.register_forward_hook(lambda _, i, o: o.clamp(-30, 30)),
+    "floored": lambda head: head.register_forward_hook(lambda _, i, o: o.clamp(min=-80)),
+    "one floor": lambda head: head.register_forward_hook(lambda _, i, o: o.maximum(-1e3 - 1e9 * torch.arange(51) * 9)),
+    "banded": lambda head: head.register_forward_hook(lambda _, i, o: o.masked_fill((o > 100) & (o < 1e4), 100)),
     "trained scale": lambda head: head.register_forward_hook(lambda _, i, o: o * torch.ones(1, requires_grad=True)),
     "matmul": lambda head: set_forward(head, lambda head, x: x @ head.weight.T),
 }
@@ -153,6 +158,69 @@ def test_a_change_to_the_head_is_followed_or_refused(name, fuse_first):
         assert_scores_like(model if fuse_first else fuse_head(model), original)
 
 
+def with_gradient_hook(logits, hook):
+    if logits.requires_grad:
+        logits.register_hook(hook)
+    return logits
+
+
+@pytest.mark.parametrize("inputs", [{"targets": TARGETS}, {"labels": IDS}], ids=["targets", "labels"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda logits: 0.25 * logits + 0.75 * logits.detach(),
+        lambda logits: logits.detach() + (logits - logits.detach()) * (torch.arange(51) != 7),
+        lambda logits: with_gradient_hook(logits, lambda grad: -grad),
+        lambda logits: with_gradient_hook(logits, lambda grad: grad.clamp(-1, 1)),
+    ],
+    ids=["partly detached", "one token detached", "reversed", "clipped"],
+)
+def test_a_hook_that_changes_only_the_gradient_scores_and_is_refused_in_the_backward_pass(change, inputs):
+    model = tiny("llama")
+    model.lm_head.register_forward_hook(lambda _, inputs, output: change(output))
+    expected = own_logprobs(model, IDS, TARGETS)
+    torch.testing.assert_close(fuse_head(model, labels=True)(input_ids=IDS, targets=TARGETS).logprobs, expected)
+    with pytest.raises(ValueError, match=r"LlamaForCausalLM.*changes their gradient"):
+        model(input_ids=IDS, **inputs)[0].sum().backward()
+
+
+class Recomputing(torch.nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, hidden):
+        return checkpoint(self.inner, hidden, use_reentrant=False)
+
+
+@pytest.mark.parametrize("kind", ["wrapper", "reentrant", "own module", "over lora"])
+def test_a_checkpoint_around_the_head_alone(kind):
+    original = tiny("gemma2", final_logit_softcapping=2.0, tie_word_embeddings=False)
+    if kind == "over lora":
+        original = get_peft_model(original, LoraConfig(target_modules=["lm_head"], init_lora_weights=False)).model
+    how = CheckpointImpl.REENTRANT if kind == "reentrant" else CheckpointImpl.NO_REENTRANT
+    head = original.lm_head
+    original.lm_head = Recomputing(head) if kind == "own module" else checkpoint_wrapper(head, how)
+    assert_scores_like(fuse_head(copy.deepcopy(original)), original)
+
+
+def test_a_second_call_changes_only_what_it_names():
+    original = tiny("llama")
+    logits = original(IDS).logits[:, :-1].mT
+    model = fuse_head(fuse_head(copy.deepcopy(original), labels=True, temperature=0.5), gradient="auto")
+    for temperature in (0.5, 1):
+        output = fuse_head(model)(input_ids=IDS, labels=IDS)
+        torch.testing.assert_close(
+            (output.loss, output.logits), (F.cross_entropy(logits / temperature, IDS[:, 1:]), None)
+        )
+        fuse_head(model, temperature=None)
+
+
+def test_a_fused_models_class_pickles():
+    model = fuse_head(tiny("llama"))
+    assert pickle.loads(pickle.dumps(type(model))) is type(model)
+
+
 @pytest.mark.parametrize("family", ["bart", "t5"])
 def test_an_encoder_decoder_is_checked_at_every_call(family):
     sizes = {"vocab_size": 51, "d_model": 16, "num_layers": 1, "encoder_layers": 1, "decoder_layers": 1, "d_ff": 8}
@@ -169,6 +237,7 @@ def test_an_encoder_decoder_is_checked_at_every_call(family):
 
 @pytest.mark.parametrize("fuse_first", [False, True])
 def test_accelerates_wrappers_come_off_and_leave_the_fused_head(fuse_first):
+    AcceleratorState._reset_state(reset_partial_state=True)  # an earlier test's trainer may have set it
     original = tiny("llama")
     model, accelerator = copy.deepcopy(original), Accelerator(mixed_precision="bf16", cpu=True)
     model = accelerator.prepare(fuse_head(model)) if fuse_first else fuse_head(accelerator.prepare(model))
@@ -241,7 +310,7 @@ def test_labels_give_the_models_own_loss_and_no_logits(family):
     logprobs, entropy = stats = model(input_ids=IDS, targets=TARGETS)
     assert logprobs.shape == entropy.shape == IDS.shape and isinstance(stats, ll.TokenStats)
     torch.testing.assert_close(stats.aux_loss, expected.get("aux_loss"), check_dtype=False, rtol=1e-5, atol=1e-5)
-    assert fuse_head(model)(input_ids=IDS, labels=labels).logits.shape == (2, 7, 51)
+    assert fuse_head(model, labels=False)(input_ids=IDS, labels=labels).logits.shape == (2, 7, 51)
 
 
 def test_a_loss_that_needs_the_logits_is_refused_by_name():

@@ -1,12 +1,16 @@
 """`fuse_head(model, labels=True)`, by itself and under transformers.Trainer."""
 
 import copy
+import os
+import subprocess
+import sys
 import warnings
 
 import pytest
 import torch
 import torch.nn.functional as F
 from datasets import Dataset
+from manual import ROOT
 from oracle import relative_error
 from peft import LoraConfig, get_peft_model
 from test_hf import IDS, TARGETS
@@ -161,3 +165,35 @@ def test_a_datasets_own_column_with_one_of_our_names_changes_nothing(tmp_path, c
     original, data = tiny("llama"), DATA | {column: [[1, 0], [1, 1, 0]]}
     fused = history(trainer_of(fuse_head(copy.deepcopy(original), labels=True), tmp_path, data))
     assert fused == pytest.approx(history(trainer_of(original, tmp_path, data)), rel=1e-3)
+
+
+@pytest.mark.parametrize("labels", [False, True])
+def test_nor_does_one_that_is_not_removed(tmp_path, labels):
+    original, data = tiny("llama"), DATA | {"mask": IDS % 2, "temperature": IDS / 20, "targets": TARGETS}
+    stock, fused = (
+        trainer_of(model, tmp_path, data, remove_unused_columns=False)
+        for model in (original, fuse_head(copy.deepcopy(original), labels=labels))
+    )
+    with pytest.warns(UserWarning, match="mask, targets, temperature is left out of the loss"):
+        assert fused.evaluate()["eval_loss"] == pytest.approx(stock.evaluate()["eval_loss"], rel=1e-5)
+        for trainer in (stock, fused):
+            trainer.state.log_history.clear()
+        assert history(fused) == pytest.approx(history(stock), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("making", ["fuse_head(tiny('llama'))", "torch.load('fused.pt', weights_only=False)"])
+def test_the_warning_comes_whenever_trainer_is_imported(tmp_path, making):
+    torch.save(fuse_head(tiny("llama")), tmp_path / "fused.pt")
+    script = f"""
+import torch
+from tiny_models import tiny
+from lambertloss.integrations.hf import fuse_head
+model = {making}
+from transformers import Trainer, TrainingArguments
+arguments = TrainingArguments(".", max_steps=1, report_to=[], save_strategy="no", use_cpu=True)
+Trainer(model, arguments, train_dataset=[dict(input_ids=[3, 4], labels=[3, 4])]).train()
+"""
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests/support")}
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and "Trainer's loss is not fused" in done.stderr

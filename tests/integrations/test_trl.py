@@ -98,6 +98,20 @@ def test_the_documented_recipes_train(settings, heading):
     assert rewards[-1] > rewards[0] + 0.2
 
 
+def test_the_documented_rollout_func_trains_only_on_the_models_tokens(settings):
+    model, tokenizer = tiny_model()
+    names = {"model": model, "tokenizer": tokenizer, "reward": odd_digits, "dataset": DATASET, "settings": settings}
+    exec(recipe("docs/episodes.md", "In TRL"), names := names | {"reply": lambda said: "+ ="})
+    trainer = names["trainer"]
+    model.train()
+    batch = trainer._generate_and_score_completions([DATASET[0]] * 8)
+    ids, mask = torch.cat([batch["prompt_ids"], batch["completion_ids"]], 1), batch["completion_mask"]
+    assert ((1 - batch["tool_mask"]) * mask).sum(1).tolist() == [2] * 8
+    batch["old_per_token_logps"] = own_logprobs(model, ids[:, :-1], ids[:, 1:])[:, -mask.shape[1] :].detach() - 1
+    expected = (0.1 * (mask.sum(1) - 2) - batch["advantages"]).square().mean()
+    torch.testing.assert_close(trainer.compute_loss(model, batch), expected)
+
+
 def test_a_kl_penalty_is_not_mistaken_for_the_regression_beta(settings):
     with pytest.raises(ValueError, match="regression_beta"):
         LambertConfig(beta=0.1, **settings)
@@ -145,3 +159,22 @@ def test_sft_trains_to_the_stock_loss_on_our_kernels(settings, kind):
     assert histories[1] == pytest.approx(histories[0], rel=1e-3) and histories[2] == pytest.approx(
         histories[0], rel=1e-3
     )
+
+
+@pytest.mark.slow
+def test_the_lambert_trainer_takes_trls_tools(settings, tool_task):
+    import tool_model
+
+    def is_right(completions, answer, **kwargs):
+        return [
+            float(own[-1]["content"] == f"\\boxed{{{gold}}}") for own, gold in zip(completions, answer, strict=True)
+        ]
+
+    rows = [{"prompt": [{"role": "user", "content": f"Key {n}?"}], "answer": tool_model.VALUES[n]} for n in range(4)]
+    config = LambertConfig(**settings | {"max_steps": 1, "max_completion_length": 60, "temperature": 0.3})
+    trainer = LambertTrainer(
+        tool_task["model"], is_right, config, train_dataset=Dataset.from_list(rows), tools=[tool_model.lookup]
+    )
+    trainer.train()
+    line = trainer.state.log_history[0]
+    assert line["reward"] == 1 and line["tools/call_frequency"] == 1

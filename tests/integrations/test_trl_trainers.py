@@ -1,6 +1,7 @@
 """Each of TRL's trainers logs with our kernels what it logs with its own."""
 
 import copy
+import random
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from tiny_models import tiny
 from transformers import Trainer, TrainingArguments
 
 import lambertloss as ll
+from lambertloss.fusing.trl_calls import TrlHead, take_over_head
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.integrations.trl import use_fused_kernels
 from lambertloss.tools.toy import tiny_model
@@ -83,6 +85,13 @@ def test_losses_gradients_and_metrics_are_stock_trls(case, tmp_path, monkeypatch
         assert logged(make(case, tmp_path, fuse_first=True)) == pytest.approx(expected, rel=1e-3, abs=1e-4)
 
 
+def test_a_seeded_run_with_a_sampled_gradient_draws_stock_trls_completions(tmp_path):
+    before = ll.gradient_counts()["sampled"]
+    ours = logged(use_fused_kernels(make("GRPO", tmp_path), gradient="sampled"))
+    assert ll.gradient_counts()["sampled"] == before + 3
+    assert ours == pytest.approx(logged(make("GRPO", tmp_path)), rel=0.02, abs=2e-3)
+
+
 @pytest.mark.parametrize("with_support", [False, True])
 def test_the_call_of_the_asynchronous_trainer(with_support):
     """That trainer needs a server of its own, so this is its head and its call alone."""
@@ -93,11 +102,20 @@ def test_the_call_of_the_asynchronous_trainer(with_support):
     results, before = [], sum(ll.logits_counts().values())
     for one in (stock, model):
         trl.trainer.utils.add_fused_lm_head(one, temperature=0.7, outputs=("log_probs",))
+        if one is model:
+            take_over_head(model, TrlHead(temperature=0.7))
         output = one(**inputs, support_ids=sets if with_support else None, fused_lm_head=True)
         grad = torch.autograd.grad(output.score_log_probs.square().sum() + output.loss, one.lm_head.weight)
         results.append((output.log_probs, output.score_log_probs, grad))
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
     assert type(output).__name__ == "TrlOutput" and sum(ll.logits_counts().values()) == before + (not with_support)
+
+
+def test_a_head_that_a_later_trainer_adds_keeps_its_own_temperature(tmp_path):
+    model, ids = use_fused_kernels(make("GRPO", tmp_path)).model, torch.arange(3, 9)[None]
+    trl.trainer.utils.add_fused_lm_head(model, temperature=2.0)
+    expected = (model(input_ids=ids).logits[:, :-1] / 2).log_softmax(-1).gather(-1, ids[:, 1:, None])[..., 0]
+    torch.testing.assert_close(model(input_ids=ids, labels=ids, fused_lm_head=True).log_probs, expected)
 
 
 def test_any_other_trainer_is_refused_by_name_and_says_that_it_is_not_fused(tmp_path):
@@ -114,21 +132,62 @@ def test_any_other_trainer_is_refused_by_name_and_says_that_it_is_not_fused(tmp_
         trainer.train()
 
 
-def test_distillation_and_sfts_own_smoothing_say_that_they_are_not_fused(tmp_path):
-    from trl.experimental.gkd import GKDConfig, GKDTrainer
-
+def test_sfts_own_smoothing_says_that_it_is_not_fused(tmp_path):
     model, tokenizer = tiny_model()
-    tokenizer.chat_template = "{% for message in messages %}{{ message.content }} {% endfor %}"
-    chats = Dataset.from_dict(
-        {"messages": [[{"role": "user", "content": "1 ="}, {"role": "assistant", "content": "3"}]] * 4}
-    )
-    config = GKDConfig(str(tmp_path), lmbda=0.0, **QUIET)
-    student = fuse_head(copy.deepcopy(model), labels=True)
-    trainer = GKDTrainer(student, copy.deepcopy(model), config, train_dataset=chats, processing_class=tokenizer)
-    with pytest.raises(TypeError, match="GKDTrainer calls no fused head"):
-        use_fused_kernels(trainer)
-    with pytest.warns(UserWarning, match="GKDTrainer's loss is not fused"):
-        trainer.train()
     config = trl.SFTConfig(str(tmp_path), label_smoothing_factor=0.1, loss_type="nll", **QUIET)
     with pytest.warns(UserWarning, match="SFTTrainer's loss is not fused.*label smoothing"):
         use_fused_kernels(trl.SFTTrainer(model, config, train_dataset=TEXTS, processing_class=tokenizer)).train()
+
+
+def make_distillation(name, folder, teachers=None, kind=None, **settings):
+    from trl.experimental.gkd import GKDConfig, GKDTrainer
+
+    torch.manual_seed(0)
+    random.seed(0)
+    model, tokenizer = tiny_model()
+    tokenizer.chat_template = "{% for message in messages %}{{ message.content }} {% endfor %}"
+    teacher = tiny("gemma2", vocab_size=14, hidden_size=24, final_logit_softcapping=2.0)
+    shared = {"processing_class": tokenizer, "teacher_model": teacher}
+    settings = (
+        QUIET | {"gradient_accumulation_steps": 2, "per_device_train_batch_size": 2, "temperature": 0.7} | settings
+    )
+    if name == "GKD":
+        turns = zip(PROMPTS, GOOD, strict=True)
+        chats = [[{"role": "user", "content": p}, {"role": "assistant", "content": c}] for p, c in turns]
+        data, config = Dataset.from_dict({"messages": chats}), GKDConfig(str(folder), max_new_tokens=5, **settings)
+        return (kind or GKDTrainer)(model, args=config, train_dataset=data, eval_dataset=data, **shared)
+    data = Dataset.from_dict({"prompt": PROMPTS} | ({"teacher_id": teachers} if teachers else {}))
+    if teachers:
+        shared["teacher_model"] = {"a": teacher, "b": tiny("cohere", vocab_size=14, logit_scale=0.5)}
+    config = trl.DistillationConfig(str(folder), max_completion_length=5, per_device_eval_batch_size=4, **settings)
+    return trl.DistillationTrainer(model, args=config, train_dataset=data, eval_dataset=data, **shared)
+
+
+@pytest.mark.filterwarnings("error:.*not fused")
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        *((name, {"beta": beta}) for name in ("GKD", "Distillation") for beta in (0.0, 0.3, 1.0)),
+        ("Distillation", {"teachers": list("abba")}),
+    ],
+    ids=str,
+)
+def test_distillation_is_stock_trls(name, settings, tmp_path):
+    def results(trainer):
+        return logged(trainer) | {"eval": trainer.evaluate()["eval_loss"]}
+
+    expected, before = results(make_distillation(name, tmp_path, **settings)), ll.gradient_counts()["exact"]
+    ours = results(use_fused_kernels(make_distillation(name, tmp_path, **settings)))
+    assert ours == pytest.approx(expected, rel=1e-3, abs=1e-6, nan_ok=True) and expected[0, "grad_norm"] > 0.01
+    assert ll.gradient_counts()["exact"] >= before + 6
+
+
+def test_gkd_says_when_it_is_not_fused_and_keeps_its_logits_and_a_subclasss_loss(tmp_path):
+    trainer = make_distillation("GKD", tmp_path)
+    fuse_head(trainer.model, labels=True)
+    with pytest.warns(UserWarning, match="GKDTrainer's loss is not fused.*use_fused_kernels"):
+        trainer.train()
+    assert use_fused_kernels(trainer).predict(trainer.eval_dataset).predictions.shape[-1] == 14
+    own = type("Own", (type(trainer),), {"generalized_jsd_loss": None})
+    with pytest.raises(TypeError, match="Own has a generalized_jsd_loss of its own"):
+        use_fused_kernels(make_distillation("GKD", tmp_path, kind=own))
