@@ -53,9 +53,13 @@ def _found(row: Row) -> tuple[str, Any]:
     return "", None
 
 
-def with_choices(row: Row, text: str, answers: tuple[str, ...]) -> tuple[str, str]:
-    """The problem, and the column that was added to it, if one was."""
+def with_choices(row: Row, text: str, answers: tuple[str, ...], *, small_letters: bool = False) -> tuple[str, str]:
+    """The problem, and the column that was added to it, if one was. `small_letters`: columns a, b, c are choices."""
     column, value = _found(row)
+    if value is None and small_letters:
+        names = sorted((name for name in row.fields if re.fullmatch("[a-j]", name.strip())), key=str.strip)
+        label = str.upper if any(re.fullmatch("[A-J]", answer) for answer in answers) else str.lower
+        column, value = ", ".join(names), {label(name.strip()): row.fields[name] for name in names}
     if value is None:
         return text, ""
     if isinstance(value, str):
@@ -74,14 +78,14 @@ def with_choices(row: Row, text: str, answers: tuple[str, ...]) -> tuple[str, st
 
 
 @functools.lru_cache(maxsize=256)
-def _wrong_answer_columns(names: tuple[str, ...]) -> list[str]:
+def wrong_answer_columns(names: tuple[str, ...]) -> list[str]:
     return [name for name in names if _WRONG_ANSWER.fullmatch(column_key(name))]
 
 
-def _among_wrong_answers(row: Row, text: str, right: str) -> tuple[str, str] | None:
+def among_wrong_answers(row: Row, text: str, right: str) -> tuple[str, str] | None:
     """The problem with lettered options, and the right letter. The order follows from the texts alone."""
     wrong: list[Any] = []
-    for name in _wrong_answer_columns(tuple(row.fields)):
+    for name in wrong_answer_columns(tuple(row.fields)):
         value = row.fields[name]
         if isinstance(value, str) and column_key(name).endswith("s") and value.startswith("["):
             value = nested_value(row, value)

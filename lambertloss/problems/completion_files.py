@@ -10,25 +10,26 @@ from lambertloss.problems import loading
 from lambertloss.problems.escapes import lost_backslash
 from lambertloss.problems.fields import field
 from lambertloss.problems.golds import ListRule
-from lambertloss.problems.loading import Problem
+from lambertloss.problems.reader import ANSWER_COLUMNS, PROBLEM_COLUMNS, SOLUTION_COLUMNS, Problem, Reader
 from lambertloss.problems.rows import json_lines
 from lambertloss.rewards.answers import final_answer
 from lambertloss.rewards.functions import Needs
 
 log = logging.getLogger(__name__)
 # Here `output` or `response` is more likely to be a model's text.
-_ANSWER_COLUMNS = tuple(name for name in loading.ANSWER_COLUMNS if name not in loading.SOLUTION_COLUMNS)
+_ANSWER_COLUMNS = tuple(name for name in ANSWER_COLUMNS if name not in SOLUTION_COLUMNS)
 
 
 def read_completions(
     path: Path, text: str, answer_column: str, list_answers: ListRule, needs: Needs
 ) -> list[tuple[str, Problem] | None]:
     """An entry for each line: None where it has no answer, and the rewards need one."""
-    reader = loading._Reader(
-        problem_columns=loading.PROBLEM_COLUMNS[:4] if needs.rows else (),
+    reader = Reader(
+        problem_columns=PROBLEM_COLUMNS[:4] if needs.rows else (),
         answer_columns=(answer_column,) if answer_column else _ANSWER_COLUMNS,
         needs=needs._replace(joined=False),
         list_answers=list_answers,
+        makes_prompts=False,
     )
     if not (rows := list(json_lines(path, text))):
         return []
@@ -44,15 +45,15 @@ def read_completions(
                 f"{row.place}: in JSON, {match.group()} begins with a control character; double each backslash"
             )
         lines.append((completion, problem))
-    reader.report_lists(path)
+    loading.report_lists(path, reader)
     problems = [problem for _, problem in lines]
-    loading._with_all_columns(problems)
-    if not answer_column and (columns := {reader.gold(row)[0] for row in rows[:100]} - {"answer", ""}):
+    loading.with_all_columns(problems)
+    if not answer_column and (columns := {reader.answer(row).column for row in rows[:100]} - {"answer", ""}):
         log.info("%s: the answers are read from the column %s", path, ", ".join(sorted(columns)))
-    lacking = loading._lacking_answers(problems, needs)
+    lacking = loading.lacking_answers(problems, needs)
     if len(lacking) == len(lines):
         raise UserError(f"{rows[0].place}: each line needs a completion and an answer; see also --answer-column")
     if lacking:
-        places = loading._first([problem.place for problem in problems if problem.place in lacking])
+        places = loading.first_few([problem.place for problem in problems if problem.place in lacking])
         log.warning("%s: %d lines have no answer, and get a reward of null (%s)", path, len(lacking), places)
     return [None if problem.place in lacking else (completion, problem) for completion, problem in lines]

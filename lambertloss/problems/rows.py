@@ -5,12 +5,15 @@ import itertools
 import json
 import logging
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from lambertloss.errors import UserError
+from lambertloss.given import GIVEN, given_object
 from lambertloss.problems.escapes import lost_backslash
+from lambertloss.problems.limits import most_bytes, too_large
 from lambertloss.problems.text_files import read_text
 
 log = logging.getLogger(__name__)
@@ -28,6 +31,9 @@ HUB_SETS = {
     "brumo": "MathArena/brumo_2025:train",
 }
 _IN_ANSWER = re.compile(r'(?i)(answers?|truth|gold|gt|target|label)"\s*:\s*\[?\s*"[^"]*$')
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_MOST_EXPANSION, _ALWAYS_READ = 1000, 256 << 20  # of a Parquet file; and bytes that it may always expand to
+_ROW_BYTES = 256  # that Python needs for an empty one
 _SPACE = re.compile(r"\s*")
 
 
@@ -45,10 +51,13 @@ def column_key(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip().strip("\ufeff\u200b").casefold())
 
 
-def _check_limits(place: str, value: Any) -> None:
+def check_limits(place: str, value: Any) -> None:
     level, size = [value], 0
     for _ in range(MAX_NESTING + 1):
-        size += sum(len(item) for item in level if isinstance(item, str))
+        texts = [item for item in level if isinstance(item, str)]
+        size += sum(map(len, texts))
+        if half := next(filter(None, (_SURROGATE.search(text) for text in texts if not text.isascii())), None):
+            raise UserError(f"{place}: {half.group()!a} is half of a character, as when an emoji is cut; remove it")
         nests = [item.values() if isinstance(item, dict) else item for item in level if isinstance(item, (dict, list))]
         if size > MAX_ROW_CHARACTERS:
             raise _too_long(place)
@@ -111,9 +120,9 @@ def _check_backslashes(path: Path, text: str) -> None:
 
 
 def _object_row(place: str, value: Any) -> Row:
-    if not isinstance(value, dict):
+    if not (isinstance(value, dict) and all(isinstance(name, str) for name in value)):
         raise UserError(f"{place}: each row must be a JSON object with named fields")
-    _check_limits(place, value)
+    check_limits(place, value)
     return Row(place, value)
 
 
@@ -128,8 +137,14 @@ def json_lines(path: Path, text: str) -> Iterator[Row]:
             yield _object_row(f"{path}:{number}", value)
 
 
+def _is_keyed(value: dict[str, Any], is_header: Callable[[list[str]], bool]) -> bool:
+    return all(isinstance(item, dict) for item in value.values()) and any(
+        is_header(list(item)) for item in value.values()
+    )
+
+
 def _json_documents(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
-    """A list of rows, an object that holds one such list, or one row after another."""
+    """A list of rows, an object that holds one such list or has a row for each id, or one row after another."""
     position, line = 0, 1
     while (start := _SPACE.match(text, position).end()) < len(text):  # type: ignore[union-attr]
         line += text.count("\n", position, start)
@@ -137,6 +152,8 @@ def _json_documents(path: Path, text: str, is_header: Callable[[list[str]], bool
         if isinstance(value, dict) and not is_header(list(value)):
             lists = [item for item in value.values() if isinstance(item, list) and item and isinstance(item[0], dict)]
             value = lists[0] if len(lists) == 1 and is_header(list(lists[0][0])) else value
+        if isinstance(value, dict) and not is_header(list(value)) and _is_keyed(value, is_header):
+            value = [{"id": key} | item for key, item in value.items()]
         if isinstance(value, list):
             yield from (_object_row(f"{path}: row {number}", item) for number, item in enumerate(value, 1))
         else:
@@ -144,8 +161,18 @@ def _json_documents(path: Path, text: str, is_header: Callable[[list[str]], bool
         line += text.count("\n", start, position)
 
 
-def _find_header(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> tuple[int, str, list[str]]:
-    for number, line in enumerate(itertools.islice(_lines(text), HEADER_SEARCH_LINES)):
+def _has_several_names(cells: list[str]) -> bool:
+    return sum(bool(cell.strip()) for cell in cells) > 1
+
+
+def _is_one_name(cells: list[str]) -> bool:
+    return len(cells) == 1 and cells[0].strip().isidentifier()
+
+
+def _find_header(path: Path, text: str, tests: list[Callable[[list[str]], bool]]) -> tuple[int, str, list[str]]:
+    """The first line that passes a test. A later test counts only if no line passes the earlier ones."""
+    lines = list(itertools.islice(_lines(text), HEADER_SEARCH_LINES))
+    for is_header, (number, line) in itertools.product(tests, enumerate(lines)):
         for delimiter in "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|":
             cells = next(csv.reader([line[:100_000].rstrip("\n")], delimiter=delimiter, skipinitialspace=True), [])
             if is_header(cells):
@@ -157,11 +184,10 @@ def _find_header(path: Path, text: str, is_header: Callable[[list[str]], bool]) 
     )
 
 
-def _table(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Iterator[Row]:
+def _table(path: Path, text: str, header_tests: list[Callable[[list[str]], bool]]) -> Iterator[Row]:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
-    skipped, delimiter, header = _find_header(path, text, is_header)
-    names = [column_key(name) for name in header]
-    if repeated := [name for name in names if name and names.count(name) > 1]:
+    skipped, delimiter, header = _find_header(path, text, header_tests)
+    if repeated := [name for name, count in Counter(map(column_key, header)).items() if name and count > 1]:
         raise UserError(f"{path}:{skipped + 1}: two columns are named {repeated[0]!r}; rename one")
     lines = itertools.islice(_lines(text), skipped + 1, None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -179,8 +205,30 @@ def _table(path: Path, text: str, is_header: Callable[[list[str]], bool]) -> Ite
             cause = f"{len(cells)} cells under {len(header)} headers"
             raise UserError(f"{place}: {cause}; put quotes around cells that hold {delimiter!r}")
         if any(cell.strip() for cell in cells) and cells != header:
-            _check_limits(place, cells)
+            check_limits(place, cells)
             yield Row(place, dict(itertools.zip_longest(header, cells[: len(header)])), delimiter == ";")
+
+
+def _batches(path: Path, file: Any) -> Iterator[Any]:
+    """A small file can stand for gigabytes: by compression, by runs of one value, and by repeating a long one."""
+    expansion = max(_ALWAYS_READ, _MOST_EXPANSION * path.stat().st_size)
+    limit = min(most_bytes(), expansion)
+
+    def check(size: int) -> None:
+        if size > expansion:
+            cause = f"it expands to more than the limit of {expansion >> 20:,} MiB for a file of its size"
+            raise UserError(f"{path}: {cause}; if it is sound, save it as JSON Lines")
+        if size > limit:
+            raise too_large(path, limit)
+
+    groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
+    values = sum(group.column(number).num_values for group in groups for number in range(group.num_columns))
+    size = _ROW_BYTES * file.metadata.num_rows
+    check(size + max(8 * values, sum(group.total_byte_size for group in groups)))
+    largest = max((group.total_byte_size for group in groups), default=0)  # no one value is larger
+    for batch in file.iter_batches(min(max(limit // (largest + 1), 1), 1024)):
+        check(size := size + batch.nbytes)
+        yield batch
 
 
 def _parquet(path: Path) -> Iterator[Row]:
@@ -195,9 +243,11 @@ def _parquet(path: Path) -> Iterator[Row]:
 
     try:
         number = itertools.count(1)
-        for batch in pq.ParquetFile(path).iter_batches(1024):
+        for batch in _batches(path, pq.ParquetFile(path)):
             for values in zip(*map(cells, batch.columns), strict=True):
                 yield _object_row(f"{path}: row {next(number)}", dict(zip(batch.schema.names, values, strict=True)))
+    except MemoryError:
+        raise
     except (pa.ArrowException, OSError) as error:
         raise UserError(f"{path}: not a readable Parquet file ({error}); copy or export it again") from None
 
@@ -219,8 +269,15 @@ def _hub(source: str) -> Iterator[Row]:
     yield from (_object_row(f"{source}: row {number}", fields) for number, fields in enumerate(splits[split], 1))
 
 
-def read_rows(source: str, is_header: Callable[[list[str]], bool], encoding: str | None = None) -> Iterator[Row]:
-    """`is_header` says whether some names are the wanted columns, and so finds them under a title or in a wrapper."""
+def read_rows(
+    source: str, is_header: Callable[[list[str]], bool], encoding: str | None = None, *, any_columns: bool = False
+) -> Iterator[Row]:
+    """`is_header` says whether some names are the wanted columns, and so finds them under a title or in a wrapper.
+
+    `any_columns`: a table that lacks those is read all the same.
+    """
+    if str(source).startswith(GIVEN):
+        return (_object_row(f"{source}: row {number}", row) for number, row in enumerate(given_object(source), 1))
     path = Path(source).expanduser()
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES and not path.is_file():
@@ -231,7 +288,7 @@ def read_rows(source: str, is_header: Callable[[list[str]], bool], encoding: str
         return _parquet(path)
     text = read_text(path, encoding)
     if suffix in (".csv", ".tsv"):
-        return _table(path, text, is_header)
+        return _table(path, text, [is_header, _has_several_names, _is_one_name] if any_columns else [is_header])
     _check_backslashes(path, text)
     if suffix == ".json" or re.match(r"\s*(\[|\{[ \t]*\n)", text):
         return _json_documents(path, text, is_header)

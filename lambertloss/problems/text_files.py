@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from lambertloss.errors import UserError
+from lambertloss.problems.limits import most_bytes, too_large, within_memory
 
 log = logging.getLogger(__name__)
 _MARKS = (
@@ -39,7 +40,9 @@ def _as_western(data: bytes) -> str | None:
 
 def is_utf8(source: str) -> bool:
     try:
-        Path(source).expanduser().read_bytes().decode()
+        with Path(source).expanduser().open(encoding="utf-8") as file:
+            while file.read(1 << 20):
+                pass
     except (OSError, UnicodeDecodeError):
         return False
     return True
@@ -47,7 +50,14 @@ def is_utf8(source: str) -> bool:
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text, with every line ending as a line feed."""
+    with within_memory(path):
+        return _decoded(path, encoding)
+
+
+def _decoded(path: Path, encoding: str | None) -> str:
     try:
+        if path.stat().st_size > (limit := most_bytes()):
+            raise too_large(path, limit)
         data = path.read_bytes()
     except OSError as error:
         raise UserError(f"{path}: {error.strerror}") from None

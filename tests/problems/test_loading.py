@@ -8,7 +8,7 @@ from transformers import AutoTokenizer
 
 from lambertloss.cli import main
 from lambertloss.errors import UserError
-from lambertloss.problems.loading import Problem, load_problems
+from lambertloss.problems.loading import Problem, read_source
 from lambertloss.problems.prompts import completion_text, make_prompts, render
 from lambertloss.problems.rows import MAX_ROW_CHARACTERS
 from lambertloss.trainer.config import Recipe
@@ -21,7 +21,7 @@ JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
 
 def read(tmp_path, name, content, **options):
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return [(problem.text, problem.answer) for problem in load_problems(str(tmp_path / name), **options)]
+    return [(problem.text, problem.answer) for problem in read_source(str(tmp_path / name), **options)]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -48,9 +48,9 @@ def test_files_as_people_save_them(tmp_path, name, text, encoding, newline):
 def test_parquet_and_a_datasets_folder(tmp_path):
     pq.write_table(pa.Table.from_pylist(ROWS), tmp_path / "test.parquet")
     for source in (tmp_path / "test.parquet", tmp_path, f"{tmp_path}:test"):
-        assert [(problem.text, problem.answer) for problem in load_problems(str(source))] == EXPECTED
+        assert [(problem.text, problem.answer) for problem in read_source(str(source))] == EXPECTED
     with pytest.raises(UserError, match="has the splits test"):
-        load_problems(f"{tmp_path}:train")
+        read_source(f"{tmp_path}:train")
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_kinds_of_answer(tmp_path, fields, answer):
 def test_messages_and_named_columns(tmp_path):
     chat = [{"role": role, "content": role[0]} for role in ("system", "user", "assistant")]
     (tmp_path / "a.json").write_text(json.dumps([{"Chat": chat, "info": {"Gold": 3}, "answer": "no"}]))
-    (problem,) = load_problems(str(tmp_path / "a.json"), problem_column="chat", answer_column="info.gold")
+    (problem,) = read_source(str(tmp_path / "a.json"), problem_column="chat", answer_column="info.gold")
     assert (problem.text, problem.answer, problem.earlier) == ("u", "3", (chat[0],))
 
 
@@ -126,7 +126,8 @@ QUESTION, CHOICES = {"question": "Which?", "answer": "B"}, "Which?\n\n(A) 7\n(B)
         (QUESTION | {"choices": ["7", 12, "9"]}, CHOICES),
         (QUESTION | {"Options": {"text": ["7", "12", "9"], "label": ["A", "B", "C"]}}, CHOICES),
         (QUESTION | {"A": "7", "B": "12", "C": "9"}, CHOICES),
-        (QUESTION | {"a": "7", "b": "12", "c": "9"}, "Which?"),
+        (QUESTION | {"a": "7", "b": "12", "c": "9"}, CHOICES),
+        (QUESTION | {"a": "7", "b": "12", "c": "9", "answer": "12"}, "Which?"),
         (QUESTION | {"option_a": "7", "option_b": "12", "option_c": "9"}, CHOICES),
         (QUESTION | {"options": ["A)7", "B)12"]}, "Which?\n\nA)7\nB)12"),
         (QUESTION | {"options": "a ) 7 , b ) 12"}, "Which?\n\na ) 7 , b ) 12"),
@@ -137,7 +138,7 @@ def test_a_body_and_choices_join_the_problem_in_every_format(tmp_path, row, text
     pq.write_table(pa.Table.from_pylist([json.loads(json.dumps(row), parse_int=str)]), tmp_path / "a.parquet")
     printed = pq.read_table(tmp_path / "a.parquet").to_pandas().to_csv()  # NumPy arrays, with no commas
     assert {read(tmp_path, *file)[0][0] for file in (("a.jsonl", json.dumps(row)), ("a.csv", printed))} == {text}
-    assert load_problems(str(tmp_path / "a.parquet"))[0].text == text
+    assert read_source(str(tmp_path / "a.parquet"))[0].text == text
 
 
 def test_verls_layout_saved_by_pandas(tmp_path):
@@ -145,7 +146,7 @@ def test_verls_layout_saved_by_pandas(tmp_path):
     rows = [{"prompt": chat, "reward_model": {"ground_truth": ["15625", "1/2"], "style": "rule"}}]
     pa.Table.from_pylist(rows).to_pandas().to_csv(tmp_path / "a.csv")
     for column in (None, "reward_model.ground_truth"):
-        (problem,) = load_problems(str(tmp_path / "a.csv"), answer_column=column)
+        (problem,) = read_source(str(tmp_path / "a.csv"), answer_column=column)
         assert (problem.text, problem.answer, problem.earlier) == (chat[1]["content"], ["15625", "1/2"], (chat[0],))
 
 
@@ -194,7 +195,7 @@ def test_the_data_command_reports_what_it_left_out(tmp_path, capsys):
     ],
 )
 def test_public_files_read_as_they_are(public_data, name, count, first):
-    problems = load_problems(str(public_data / name))
+    problems = read_source(str(public_data / name))
     assert (len(problems), problems[0].answer) == (count, first)
 
 
@@ -217,7 +218,8 @@ def test_prompts(tokenizer, caplog):
     for thinking in (True, False):
         (prompt,) = make_prompts("a", [problem], tokenizer, Recipe(thinking=thinking))
         assert (
-            completion_text(prompt, [*tokenizer.encode("hi"), 10**6, 2], tokenizer, [2]) == "<think>" * thinking + "hi"
+            completion_text(prompt, [*tokenizer.encode("hi"), 10**6, 2], tokenizer, [2])
+            == "<think>\n" * thinking + "hi"
         )
     tokenizer.chat_template = None
     assert render(problem, tokenizer, instruction="Go.", thinking=True) == f"{text}\n\nGo.\n"

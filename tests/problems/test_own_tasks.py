@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
 from lambertloss.errors import UserError
-from lambertloss.problems.loading import load_problems
+from lambertloss.problems.loading import read_source
 from lambertloss.problems.prompts import make_prompts
 from lambertloss.trainer.config import Recipe
 
 
 def load(folder, rows, **options):
     (folder / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    return load_problems(str(folder / "rows.jsonl"), **options)
+    return read_source(str(folder / "rows.jsonl"), **options)
 
 
 @given(st.text("{}ab.$% \\\n"), st.integers())
@@ -43,7 +43,9 @@ def test_a_base_model_continues_a_template_with_nothing_added(tmp_path, distilgp
 
 def test_a_chat_template_that_refuses_a_row_names_it(tmp_path, tiny_task):
     tokenizer = AutoTokenizer.from_pretrained(tiny_task["model"])
-    tokenizer.chat_template = "{% if messages[0].role == 'system' %}{{ raise_exception('no system') }}{% endif %}1"
+    tokenizer.chat_template = (
+        "{% if messages[0].role == 'system' %}{{ raise_exception('no system') }}{% endif %}{{ messages }}"
+    )
     messages = [{"role": "system", "content": "1"}, {"role": "user", "content": "2"}]
     problems = load(tmp_path, [{"prompt": "1", "answer": "1"}, {"prompt": messages, "answer": "1"}])
     with pytest.raises(UserError, match=r"rows.jsonl:2.*no system.*--chat false"):
