@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from lambertloss.rewards.thinking import after_thinking
+
 _BOX = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 _BARE = re.compile(r"(?:(?!\\[)\]])[^\s$])+")
@@ -51,8 +53,7 @@ def last_box(text: str) -> str | None:
 
 def final_answer(completion: str) -> str | None:
     """The last box after any thinking. Thinking that never ends has no answer."""
-    visible = completion.rpartition("</think>")[2]
-    return None if "<think>" in visible else last_box(visible)
+    return last_box(after_thinking(completion) or "")
 
 
 def has_several_boxes(solution: str) -> bool:

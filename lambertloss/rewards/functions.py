@@ -6,14 +6,21 @@ import copy
 import inspect
 import logging
 import math
+import os
+import statistics
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from lambertloss.errors import UserError
+from lambertloss.arguments import as_json
+from lambertloss.errors import UserError, WarnOnce
+from lambertloss.rewards import event_loop
 from lambertloss.rewards.importing import import_function
 
 log = logging.getLogger(__name__)
 Score = dict[str, float | None]  # "" is the reward, or None where it does not apply; other keys are only logged
+MOST_COLUMNS = 1000  # that rows are filled out to
+USERS_FAULTS = (Exception, SystemExit, asyncio.CancelledError, BaseExceptionGroup)  # all but Ctrl-C
 
 
 class Needs(NamedTuple):
@@ -33,10 +40,22 @@ class RowData(NamedTuple):
     messages: list[dict[str, str]]  # if the problem is a chat
 
 
+class Conversation(NamedTuple):
+    """Of an episode with tools or an environment."""
+
+    prompt: list[dict[str, Any]]  # with the environment's first observation
+    messages: list[dict[str, Any]]  # all that followed it
+    last_turn: str
+    environment: Any = None
+    reward: float | None = None  # the environment's own
+
+
 class Sample(NamedTuple):
     completion: str
     problem: Any  # a `Problem`
     tokens: list[int]
+    conversation: Conversation | None
+    extras: dict[str, Any]  # that its rewards leave to be saved with it
 
 
 class Moment(NamedTuple):
@@ -44,6 +63,13 @@ class Moment(NamedTuple):
 
     step: int = 0
     steps: int = 0
+
+
+def finite_number(value: Any) -> float | None:
+    with contextlib.suppress(TypeError, ValueError, OverflowError, RuntimeError):
+        if math.isfinite(number := float(value)):
+            return number
+    return None
 
 
 def _row_of(problem: Any) -> RowData:
@@ -70,7 +96,18 @@ class Function:
         self.required = [p.name for p in parameters if p.default is p.empty and p.name in self.keywords]
         self.takes_any_keyword = inspect.Parameter.VAR_KEYWORD in kinds
         self.takes_any_number = inspect.Parameter.VAR_POSITIONAL in kinds
-        self.loop = asyncio.Runner()  # one for the whole run: a client that a function keeps is bound to its loop
+        self.folder = ""  # that it has changed to
+        self.has_turns = self.has_environment = False  # of the run, which then offers it more
+        self.warn_once = WarnOnce(log)
+
+    @contextlib.contextmanager
+    def own_folder(self) -> Iterator[None]:
+        """Its `os.chdir` holds for its own calls, and moves nothing of the run's."""
+        with contextlib.chdir(self.folder or os.curdir):
+            start = os.getcwd()
+            yield
+            with contextlib.suppress(FileNotFoundError):  # it may have left for a folder that is gone
+                self.folder = os.getcwd() if os.getcwd() != start else self.folder
 
     def refusal(self, reason: str) -> UserError:
         return UserError(f"reward {self.spec} cannot be used: {reason}")
@@ -89,7 +126,7 @@ class Function:
     def blamed(self, place: str) -> Iterator[None]:
         try:
             yield
-        except (Exception, SystemExit) as error:
+        except USERS_FAULTS as error:
             raise UserError(f"{place}: reward {self.spec} failed with {error!r}; mend the function") from error
 
     def wait(self, results: list[Any], places: list[str]) -> list[Any]:
@@ -100,14 +137,18 @@ class Function:
                 return await result if inspect.isawaitable(result) else result
 
         async def finish_all() -> list[Any]:
-            return await asyncio.gather(*map(finish, results, places))
+            tasks = list(map(asyncio.ensure_future, map(finish, results, places)))
+            try:
+                return await asyncio.gather(*tasks)
+            finally:
+                for task in tasks:  # the loop outlives the run
+                    task.cancel()
 
-        return self.loop.run(finish_all()) if any(map(inspect.isawaitable, results)) else results
+        return event_loop.run(finish_all()) if any(map(inspect.isawaitable, results)) else results
 
     def number(self, value: Any, place: str) -> float:
-        with contextlib.suppress(TypeError, ValueError, OverflowError, RuntimeError):
-            if math.isfinite(number := float(value)):
-                return number
+        if (number := finite_number(value)) is not None:
+            return number
         raise UserError(f"{place}: reward {self.spec} returned {value!r:.80}; it must return a finite number")
 
     def check(self, problem: Any) -> None:
@@ -154,14 +195,20 @@ class _Plain(Function):
         is_column = not self.two_suffice and second != "answer" and second in columns
         return 2 if self.takes_answer and not is_column else 1
 
+    def _of_episode(self, conversation: Conversation | None) -> dict[str, Any]:
+        whole = conversation or Conversation([], [], "")
+        offered = {"conversation": copy.deepcopy(whole.prompt + whole.messages)} if self.has_turns else {}
+        return offered | ({"environment": whole.environment} if self.has_environment else {})
+
     def check(self, problem: Any) -> None:
-        columns = _row_of(problem).columns
+        columns = _row_of(problem).columns | self._of_episode(None)
         self.require({*self.positional[: self._leading(columns)], *columns, "prompt", "answer"}, problem.place)
 
     def call(self, sample: Sample) -> Any:
         row, problem = _row_of(sample.problem), sample.problem
-        leading = self._leading(row.columns)
-        offered = row.columns | {"prompt": getattr(problem, "text", ""), "answer": row.answer}
+        columns = row.columns | self._of_episode(sample.conversation)
+        leading = self._leading(columns)
+        offered = columns | {"prompt": getattr(problem, "text", ""), "answer": row.answer}
         for name in (*self.positional[:leading], *("completion", "answer")[:leading]):
             offered.pop(name, None)
         keywords = self.accepted(offered)
@@ -202,53 +249,97 @@ class _Verl(Function):
             result = result[0]
         if not (isinstance(result, dict) and "score" in result):
             return super().score(result, place)
-        extras = {key: float(value) for key, value in result.items() if isinstance(value, (int, float))}
+        numbers = {key: value for key, value in result.items() if isinstance(value, (int, float))}
+        # JSON has no NaN.
+        extras: Score = {
+            key: float(value) if abs(value) <= sys.float_info.max else None for key, value in numbers.items()
+        }
         extras.pop("score", None)
         return extras | super().score(result["score"], place)
+
+
+class _Logbook:
+    """What a TRL function logs of one batch. A slip in that does not stop the run."""
+
+    def __init__(self, function: Function, samples: Sequence[Sample]) -> None:
+        self.function, self.samples = function, samples
+        self.metrics: dict[str, list[float]] = {}
+
+    def log_metric(self, name: Any = "", value: Any = None) -> None:
+        try:
+            number = float(value)
+        except (TypeError, ValueError, OverflowError, RuntimeError):
+            message = "reward %s gave log_metric %.80r, which is no number and is not logged"
+            self.function.warn_once(message, self.function.spec, value)
+        else:
+            self.metrics.setdefault(str(name) or "metric", []).extend([number] if math.isfinite(number) else [])
+
+    def log_extra(self, column: Any = "", values: Any = None) -> None:
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if isinstance(values, (list, tuple)) and len(values) == len(self.samples):
+            for sample, value in zip(self.samples, values, strict=True):
+                sample.extras[str(column)] = as_json(value)
+        else:
+            message = "reward %s gave log_extra no list with a value for each completion, so %s is not saved"
+            self.function.warn_once(message, self.function.spec, column)
+
+    def means(self) -> Score:
+        return {name: statistics.fmean(values) if values else None for name, values in self.metrics.items()}
 
 
 class _Trl(Function):
     """`function(prompts, completions, completion_ids, **columns)`, on a whole batch."""
 
-    _OWN = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
+    OWN = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric")
     reads_messages = False  # even where the file's prompts are text
 
     def check(self, problem: Any) -> None:
-        self.require({*self._OWN, *_row_of(problem).columns} - {"prompt", "completion"}, problem.place)
-        if not (self.accepted({"completions": [], "completion_ids": []})):
+        given = {*self.OWN, *["environments"] * self.has_environment, *_row_of(problem).columns}
+        self.require(given - {"prompt", "completion"}, problem.place)
+        if not self.accepted({"completions": [], "completion_ids": [], "environments": []}):
             raise self.refusal("a TRL reward takes completions, as in function(completions, **kwargs)")
 
-    def _call_batch(self, samples: Sequence[Sample], moment: Moment, as_messages: bool) -> Any:
+    def _call_batch(self, samples: Sequence[Sample], moment: Moment, as_messages: bool) -> tuple[Any, Score]:
+        """What it returned, and what it logged."""
         from transformers import TrainerState
 
         rows = [_row_of(sample.problem) for sample in samples]
         names = {name for row in rows for name in row.columns} - {"prompt", "completion"}
+        if len(names) > MOST_COLUMNS:
+            raise self.refusal(f"these rows have {len(names):,} different columns, and the limit is {MOST_COLUMNS:,}")
         offered: dict[str, Any] = {name: [row.columns.get(name) for row in rows] for name in names}
         offered |= {"prompts": [], "completions": [], "completion_ids": [list(sample.tokens) for sample in samples]}
         for sample, row in zip(samples, rows, strict=True):
             prompt, completion = sample.problem.text, sample.completion
-            if as_messages or row.messages:
+            if sample.conversation:
+                offered["prompts"].append(copy.deepcopy(sample.conversation.prompt))
+                offered["completions"].append(copy.deepcopy(sample.conversation.messages))
+            elif as_messages or row.messages:
                 offered["prompts"].append(row.messages or [{"role": "user", "content": prompt}])
                 offered["completions"].append([{"role": "assistant", "content": completion}])
             else:
                 offered["prompts"].append(prompt)
                 offered["completions"].append(completion)
         offered["trainer_state"] = TrainerState(global_step=moment.step, max_steps=moment.steps)
-        offered["log_extra"] = offered["log_metric"] = lambda *_, **__: None
+        if self.has_environment:
+            offered["environments"] = [sample.conversation and sample.conversation.environment for sample in samples]
+        logbook = _Logbook(self, samples)
+        offered |= {"log_extra": logbook.log_extra, "log_metric": logbook.log_metric}
         place = f"the batch that starts with {samples[0].problem.place}"
         with self.blamed(place):
             result = self.function(**self.accepted(offered))
-        return self.wait([result], [place])[0]
+        return self.wait([result], [place])[0], logbook.means()
 
     def __call__(self, samples: Sequence[Sample], moment: Moment) -> list[Score]:
         try:
-            results = self._call_batch(samples, moment, self.reads_messages)
+            results, logged = self._call_batch(samples, moment, self.reads_messages)
         except UserError as error:
             # What `completion[0]["content"]` or `.get("content")` raises on text.
-            if self.reads_messages or not isinstance(error.__cause__, (TypeError, IndexError, AttributeError)):
+            got_messages = self.reads_messages or self.has_turns
+            if got_messages or not isinstance(error.__cause__, (TypeError, IndexError, AttributeError)):
                 raise
             try:
-                results = self._call_batch(samples, moment, as_messages=True)
+                results, logged = self._call_batch(samples, moment, as_messages=True)
             except UserError:
                 raise error from error.__cause__
             self.reads_messages = True
@@ -256,10 +347,24 @@ class _Trl(Function):
         results = results.tolist() if hasattr(results, "tolist") else results
         if not isinstance(results, (list, tuple)) or len(results) != len(samples):
             raise self.refusal(f"it must return a list of {len(samples)} rewards, and returned {results!r:.80}")
-        return list(map(self.score, results, (sample.problem.place for sample in samples)))
+        places = (sample.problem.place for sample in samples)
+        return [logged | score for score in map(self.score, results, places)]
 
     def score(self, result: Any, place: str) -> Score:
         return {"": None} if result is None else super().score(result, place)
+
+
+def form_of(function: Callable[..., Any]) -> str:
+    """The prefix that its parameters suggest: "trl:", "verl:" or ""."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:
+        return ""
+    first = next(iter(parameters), "")
+    has_more = "prompts" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    if first in (*_Trl.OWN, "environments") or (has_more and ("completions" in parameters or len(parameters) == 1)):
+        return "trl:"
+    return "verl:" if first == "data_source" or "solution_str" in parameters else ""
 
 
 def load_function(spec: str) -> Function:
@@ -273,4 +378,7 @@ def load_function(spec: str) -> Function:
     if not module or not name.isidentifier() or ":" in module:
         forms = "math, MODULE:function, trl:MODULE:function or verl:MODULE:function, where MODULE may be a .py file"
         raise UserError(f"a reward must be {forms}; got {spec!r}")
-    return kind(spec, name, import_function(spec, module, name))
+    with contextlib.chdir(start := os.getcwd()):
+        function = kind(spec, name, import_function(spec, module, name))
+        function.folder = os.getcwd() if os.getcwd() != start else ""
+    return function

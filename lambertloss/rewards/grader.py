@@ -1,7 +1,6 @@
 """Rewards: the maths grader's pool of workers, the user's own functions, and their weighted sum."""
 
 import contextlib
-import itertools
 import json
 import logging
 import os
@@ -12,12 +11,14 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, Self
 
-from lambertloss.errors import UserError
+from lambertloss.arguments import read_fields
+from lambertloss.errors import UserError, WarnOnce
 from lambertloss.rewards.answers import final_answer
-from lambertloss.rewards.functions import Moment, Needs, Sample, load_function
+from lambertloss.rewards.functions import Conversation, Moment, Needs, Sample, load_function
 
 log = logging.getLogger(__name__)
 WORKER_MEMORY = 2 << 30
@@ -32,10 +33,17 @@ serve(float(sys.argv[2]), int(sys.argv[3]))
 _INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 
 
-class GraderSettings(Protocol):
+@dataclass(frozen=True)
+class RewardOptions:
+    """The recipe keys that make a grader."""
+
     reward: str
     grader_workers: int
     grader_seconds: float
+    rewards: Sequence[str] = ()
+    reward_weights: Sequence[float] = ()
+    has_turns: bool = False
+    environment: str = ""
 
 
 class Gold(Protocol):
@@ -58,9 +66,21 @@ class _Itemised(Grade):
     """It still unpacks as a pair."""
 
     parts: dict[str, float | None]
+    applies: bool
+    extras: dict[str, Any]
 
 
-def _parts_of(grade: Grade) -> dict[str, float | None]:
+def applies(grade: Grade) -> bool:
+    """Whether any reward did."""
+    return getattr(grade, "applies", True)
+
+
+def extras_of(grade: Grade) -> dict[str, Any]:
+    """What its rewards gave to `log_extra`."""
+    return getattr(grade, "extras", {})
+
+
+def parts_of(grade: Grade) -> dict[str, float | None]:
     """Each reward by name, before its weight; None where it does not apply. The maths reward alone has no parts."""
     return getattr(grade, "parts", {})
 
@@ -129,15 +149,22 @@ class Grader:
         weights: Sequence[float] = (),
         workers: int = 2,
         seconds: float = 5.0,
+        has_turns: bool = False,
+        has_environment: bool = False,
     ) -> None:
         specs = [reward] if isinstance(reward, str) else list(reward)
+        if specs == ["none"]:
+            specs, weights = [], []
         functions = [None if spec == "math" else load_function(spec) for spec in specs]
         names = [function.name if function else "math" for function in functions]
         names = [name if names.count(name) == 1 else spec for name, spec in zip(names, specs, strict=True)]
         self._weights = dict(zip(names, weights or [1.0] * len(specs), strict=True))
         self._functions = {name: function for name, function in zip(names, functions, strict=True) if function}
-        self._has_math = "math" in specs
-        self._warned = False
+        for own in self._functions.values():
+            own.has_turns, own.has_environment = has_turns, has_environment
+        self._has_environment, self._environment_reward = has_environment, ""
+        self.has_math = "math" in specs
+        self._warn_once = WarnOnce(log)
         self.name = " ".join(specs)
         self.function = next((function.function for function in self._functions.values()), None)
         self.workers = [_Worker(seconds) for _ in range(workers)]
@@ -146,29 +173,43 @@ class Grader:
             self.idle.put(worker)
 
     @classmethod
-    def for_recipe(cls, recipe: GraderSettings) -> Self:
+    def for_recipe(cls, recipe: object) -> Self:
+        options = read_fields(RewardOptions, recipe)
         return cls(
-            getattr(recipe, "rewards", None) or recipe.reward,
-            weights=getattr(recipe, "reward_weights", ()),
-            workers=recipe.grader_workers,
-            seconds=recipe.grader_seconds,
+            options.rewards or options.reward,
+            weights=options.reward_weights,
+            workers=options.grader_workers,
+            seconds=options.grader_seconds,
+            has_turns=options.has_turns,
+            has_environment=bool(options.environment),
         )
+
+    def add_environment_reward(self, name: str) -> None:
+        """With the weight 1. Its values come with the conversations."""
+        self._environment_reward = f"{name}.get_reward" if name in self._weights else name
+        self._weights[self._environment_reward] = 1.0
 
     @property
-    def _needs(self) -> Needs:
-        each = [function.needs for function in self._functions.values()] + [Needs()] * self._has_math
+    def is_empty(self) -> bool:
+        """Then every reward is 0."""
+        return not self._weights
+
+    @property
+    def needs(self) -> Needs:
+        each = [function.needs for function in self._functions.values()] + [Needs()] * self.has_math
+        joined = any(needs.joined for needs in each) or not each
         return Needs(
-            answers=min((needs.answers for needs in each), key=("always", "if any", "never").index),
-            rows=any(needs.rows for needs in each),
-            number_lists=self._has_math,
-            joined=any(needs.joined for needs in each),
+            answers=min((needs.answers for needs in each), key=("always", "if any", "never").index, default="never"),
+            rows=any(needs.rows for needs in each) or self._has_environment,
+            number_lists=self.has_math,
+            joined=self.has_math if self._has_environment else joined,  # its columns may be secrets
         )
 
-    def _check(self, problems: Sequence[Gold]) -> None:
+    def check_problems(self, problems: Sequence[Gold]) -> None:
         """Of one file: that each function's parameters can be filled, and that each gold answer can be won."""
         for function in self._functions.values():
             function.check(problems[0])
-        if not self._has_math:
+        if not self.has_math:
             return
         boxed = [rf"\boxed{{{problem.answers[0]}}}" for problem in problems]
         doubtful = [(text, p) for text, p in zip(boxed, problems, strict=True) if final_answer(text) not in p.answers]
@@ -186,34 +227,42 @@ class Grader:
         *,
         tokens: Sequence[list[int]] = (),
         moment: Moment = Moment(),  # noqa: B008
+        conversations: Sequence[Conversation | None] = (),
     ) -> list[Grade]:
         """`tokens` and `moment` are for TRL's functions."""
-        ids = tokens or [[]] * len(completions)
-        samples = list(itertools.starmap(Sample, zip(completions, problems, ids, strict=True)))
-        grades = self._maths(samples) if self._has_math else [Grade(0.0)] * len(samples)
-        if not samples or self._weights == {"math": 1}:
+        ids, conversations = tokens or [[]] * len(completions), conversations or [None] * len(completions)
+        each = zip(completions, problems, ids, conversations, strict=True)
+        samples = [Sample(text, problem, own_ids, whole, extras={}) for text, problem, own_ids, whole in each]
+        grades = self._maths(samples) if self.has_math else [Grade(0.0)] * len(samples)
+        if not samples or self.is_empty or self._weights == {"math": 1}:
             return grades
-        parts: list[dict[str, float | None]] = [{"math": grade.reward} if self._has_math else {} for grade in grades]
+        parts: list[dict[str, float | None]] = [{"math": grade.reward} if self.has_math else {} for grade in grades]
         for name, function in self._functions.items():
-            for own, score in zip(parts, function(samples, moment), strict=True):
+            with function.own_folder():
+                scores = function(samples, moment)
+            for own, score in zip(parts, scores, strict=True):
                 own.update({f"{name}/{key}" if key else name: value for key, value in score.items()})
+        if self._environment_reward:
+            for own, conversation in zip(parts, conversations, strict=True):
+                own[self._environment_reward] = conversation.reward if conversation else None
         return list(map(self._weighted, samples, grades, parts))
 
     def _weighted(self, sample: Sample, maths: Grade, parts: dict[str, float | None]) -> Grade:
         terms = [weight * value for name, weight in self._weights.items() if (value := parts[name]) is not None]
-        if not (terms or self._warned):
-            self._warned = True
-            log.warning(
+        if not terms:
+            self._warn_once(
                 "%s: every reward returned None. Such a completion gets its group's mean reward in training, and 0 "
                 "elsewhere",
                 sample.problem.place,
             )
         grade = _Itemised(sum(terms, 0.0), maths.timed_out)
-        grade.parts = parts
+        grade.parts, grade.applies, grade.extras = parts, bool(terms), sample.extras
         return grade
 
     def _maths(self, samples: list[Sample]) -> list[Grade]:
-        pairs = [(final_answer(sample.completion), sample.problem.answers) for sample in samples]
+        # Of an episode, only the last turn: a box in a tool's result is not the model's answer.
+        texts = (sample.conversation.last_turn if sample.conversation else sample.completion for sample in samples)
+        pairs = [(final_answer(text), sample.problem.answers) for text, sample in zip(texts, samples, strict=True)]
         distinct = list(dict.fromkeys(pairs))
         with ThreadPoolExecutor(len(self.workers)) as threads:
             grades = dict(zip(distinct, threads.map(lambda pair: self._math(*pair), distinct), strict=True))
@@ -231,5 +280,3 @@ class Grader:
     def close(self) -> None:
         for worker in self.workers:
             worker.stop()
-        for function in self._functions.values():
-            function.loop.close()

@@ -1,4 +1,4 @@
-"""Finding a function by its module's name or its file's path."""
+"""Finding a function or a class by its module's name or its file's path."""
 
 import functools
 import hashlib
@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from lambertloss.errors import UserError
+from lambertloss.given import GIVEN, given_object
 
 
 @functools.cache
@@ -26,7 +27,9 @@ def _import_file(path: Path) -> ModuleType:
     return sys.modules[name]
 
 
-def import_function(spec: str, module: str, function: str) -> Callable[..., Any]:
+def import_function(spec: str, module: str, function: str, kind: str = "reward") -> Callable[..., Any]:
+    if module == GIVEN:
+        return given_object(f"{module}:{function}")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
@@ -35,4 +38,4 @@ def import_function(spec: str, module: str, function: str) -> Callable[..., Any]
         return getattr(found, function)
     except (Exception, SystemExit) as error:
         remedy = "give an installed module, one in the current folder or a .py file, and see that it imports"
-        raise UserError(f"reward {spec} could not be loaded ({error!r}); {remedy}") from None
+        raise UserError(f"{kind} {spec} could not be loaded ({error!r}); {remedy}") from None
