@@ -2,7 +2,15 @@
 
 from collections.abc import Callable
 
-from lambertloss.sampling.interface import Completion, Request, SampledPolicy, Sampler, SamplerError, refuse_missing
+from lambertloss.sampling.interface import (
+    Completion,
+    Request,
+    SampledPolicy,
+    Sampler,
+    SamplerError,
+    options_of,
+    refuse_missing,
+)
 from lambertloss.sampling.servers.sampler import ServerSampler
 from lambertloss.sampling.transformers_sampler import TransformersSampler
 from lambertloss.sampling.vllm_sampler import VllmSampler
@@ -27,4 +35,4 @@ SAMPLERS: dict[str, Callable[[SampledPolicy], Sampler]] = {
 
 
 def make_sampler(policy: SampledPolicy) -> Sampler:
-    return SAMPLERS[policy.recipe.sampler](policy)
+    return SAMPLERS[options_of(policy).sampler](policy)

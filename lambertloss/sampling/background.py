@@ -37,3 +37,11 @@ class Worker:
         self.closed = True
         for _ in range(self.threads):
             self.tasks.put(None)
+
+
+def in_background(task: Callable[[], T]) -> Future[T]:
+    """On a thread of its own."""
+    worker = Worker()
+    future = worker.submit(task)
+    future.add_done_callback(lambda _: worker.close())
+    return future

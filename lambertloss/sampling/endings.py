@@ -3,7 +3,8 @@
 import bisect
 from typing import Any
 
-from lambertloss.sampling.interface import Completion, SampledPolicy
+from lambertloss.sampling.interface import Completion, Request, SampledPolicy, options_of
+from lambertloss.sampling.truncation import first_sets
 
 
 def model_positions(config: Any) -> int | None:
@@ -24,12 +25,15 @@ class Endings:
     def __init__(self, policy: SampledPolicy) -> None:
         self.policy = policy
         self.stop_ids = policy.stop_ids
-        self.texts: list[str] = getattr(policy.recipe, "stop", [])
+        self.texts: list[str] = list(options_of(policy).stop)
         self.positions = model_positions(policy.model.config)
         self.vocabulary = len(policy.tokenizer) if self.texts else 0
 
     def room(self, prompt: list[int], max_new_tokens: int) -> int:
         return min(max_new_tokens, self.positions - len(prompt)) if self.positions else max_new_tokens
+
+    def room_of(self, request: Request, max_new_tokens: int) -> int:
+        return self.room(request.prompt, min(max_new_tokens, request.room or max_new_tokens))
 
     def _decode(self, tokens: list[int]) -> str:
         return self.policy.tokenizer.decode([token for token in tokens if token < self.vocabulary])
@@ -52,7 +56,7 @@ class Endings:
             return completion
         tokens, logprobs = completion
         length = bisect.bisect(range(len(tokens)), False, key=lambda count: self._holds_stop(prompt, tokens[:count]))
-        return Completion(tokens[:length], logprobs[:length])
+        return Completion(tokens[:length], logprobs[:length], support=first_sets(completion.support, length))
 
     def cut(self, text: str) -> str:
         """Without what the last token holds beyond the stop text."""

@@ -1,12 +1,15 @@
 """What a sampler does, and what it may ask of the model that is being trained."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from lambertloss.arguments import read_fields
 from lambertloss.errors import UserError
+from lambertloss.sampling.truncation import WHOLE_VOCABULARY, Truncation
 
 T = TypeVar("T")
 
@@ -15,10 +18,13 @@ class SamplerError(UserError):
     """The sampler or a reward is out of action, and the trainer's own state is whole."""
 
 
-class SamplingSettings(Protocol):
+@dataclass(frozen=True)
+class SamplerOptions:
+    """The recipe keys that the samplers read."""
+
     model: str
     seed: int
-    sampler: Any
+    sampler: str
     sampler_batch: int
     sampler_urls: list[str]
     sampler_folder: str
@@ -30,6 +36,13 @@ class SamplingSettings(Protocol):
     lora_rank: int
     max_prompt_tokens: int
     max_new_tokens: int
+    stop: Sequence[str] = ()
+    quantize: str = "none"
+    top_k: int = 0
+    top_p: float = 1.0
+    eval_top_k: int = 0
+    eval_temperature: float = 1.0
+    eval_data: Sequence[str] = ()
 
 
 class Ranks(Protocol):
@@ -54,7 +67,9 @@ class SampledPolicy(Protocol):
     adapter_config: dict[str, Any] | None
 
     @property
-    def recipe(self) -> SamplingSettings: ...
+    def recipe(self) -> object:
+        """With the attributes of `SamplerOptions`."""
+
     @property
     def world(self) -> Ranks: ...
     @property
@@ -70,14 +85,52 @@ class SampledPolicy(Protocol):
         """After a sampler has borrowed the model."""
 
 
-class Request(NamedTuple):
+def options_of(policy: SampledPolicy) -> SamplerOptions:
+    return read_fields(SamplerOptions, policy.recipe)
+
+
+class _Request(NamedTuple):
     prompt: list[int]
     seed: int
 
 
-class Completion(NamedTuple):
+class Request(_Request):
+    """It unpacks as a pair, as it was released, so its other fields are keywords."""
+
+    room: int | None = None  # for tokens, where that is less than max_new_tokens
+    truncation: Truncation = WHOLE_VOCABULARY
+
+    def __new__(
+        cls, prompt: list[int], seed: int, *, room: int | None = None, truncation: Truncation = WHOLE_VOCABULARY
+    ) -> Self:
+        request = super().__new__(cls, prompt, seed)
+        request.room, request.truncation = room, truncation
+        return request
+
+
+class _Completion(NamedTuple):
     tokens: list[int]  # with the stop token, if one was drawn
-    logprobs: list[float]  # over the whole vocabulary, at the sampling temperature
+    logprobs: list[float]  # of the distribution that drew them: at its temperature, and after any truncation
+
+
+class Completion(_Completion):
+    """It unpacks as a pair too."""
+
+    support: bytes = b""  # if the truncation is replayed
+
+    def __new__(cls, tokens: list[int], logprobs: list[float], *, support: bytes = b"") -> Self:
+        completion = super().__new__(cls, tokens, logprobs)
+        completion.support = support
+        return completion
+
+
+class Dialogue(Protocol):
+    """Requests, each of which follows from the replies before it."""
+
+    def next_request(self) -> Request | None:
+        """None at the end. It may take long; asked again before `add`, it gives the same at once."""
+
+    def add(self, turn: Completion) -> None: ...
 
 
 class Sampler(Protocol):
@@ -85,7 +138,7 @@ class Sampler(Protocol):
         """Wake up with these weights, or adapters. A trained parameter that does not get one is an error."""
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
-        """One completion a request, with no top-k or top-p. Temperature 0 is greedy."""
+        """One completion a request. Temperature 0 is greedy."""
 
     def sleep(self) -> None:
         """Give the device's memory back. The weights may be lost."""

@@ -1,6 +1,7 @@
 """vLLM inside the trainer's process: one replica a rank, asleep while the trainer works."""
 
 import itertools
+import math
 import os
 import tempfile
 from collections.abc import Iterable, Sequence
@@ -13,7 +14,9 @@ from torch import Tensor
 from lambertloss.errors import UserError
 from lambertloss.sampling import vllm_setup
 from lambertloss.sampling.endings import Endings
-from lambertloss.sampling.interface import Completion, Ranks, Request, SampledPolicy, refuse_missing
+from lambertloss.sampling.interface import Completion, Ranks, Request, SampledPolicy, options_of, refuse_missing
+from lambertloss.sampling.truncation import as_support
+from lambertloss.sampling.vllm_truncation import sampling_settings
 from lambertloss.sampling.weight_files import write_weights
 
 _adapter_ids = itertools.count(1)
@@ -62,7 +65,7 @@ def _engine_for(options: dict[str, Any], seed: int, world: Ranks) -> _Engine:
 
 class VllmSampler:
     def __init__(self, policy: SampledPolicy) -> None:
-        recipe, self.on_gpu = policy.recipe, policy.world.device.type == "cuda"
+        recipe, self.on_gpu = options_of(policy), policy.world.device.type == "cuda"
         vllm_setup.require_vllm()
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # tensors pass by reference, and a crash ends the run
         for key, value in {"VLLM_LOGGING_LEVEL": "WARNING", **vllm_setup.default_environment(self.on_gpu)}.items():
@@ -75,9 +78,12 @@ class VllmSampler:
         options = vllm_setup.engine_options(recipe, policy.model.config, policy.dtype, self.on_gpu)
         self._endings = Endings(policy)
         options["skip_tokenizer_init"] = not self._endings.texts  # only ids travel
+        options["use_tqdm_on_load"] = False
         options["distributed_executor_backend"] = "external_launcher" if policy.world.size > 1 else "uni"
         if self.on_gpu:
             options |= {"enable_sleep_mode": True, "gpu_memory_utilization": recipe.vllm_memory}
+        self._has_mask = bool(options.get("return_sampling_mask"))
+        self._config = policy.model.config
         self.shared = _engine_for(options, recipe.seed, policy.world)
         self.engine = self.shared.llm
         self.sleep()
@@ -114,25 +120,34 @@ class VllmSampler:
         finally:
             del model.load_weights
         refuse_missing("vLLM", missing)
-        vllm_setup.repack_tied_head(model)
+        vllm_setup.repack_cpu_weights(model)
+
+    def _parameters(self, request: Request, max_new_tokens: int, temperature: float) -> Any:
+        vocabulary = self._config.get_text_config().vocab_size
+        return self.vllm.SamplingParams(
+            seed=request.seed,
+            max_tokens=self._endings.room_of(request, max_new_tokens),
+            **sampling_settings(request.truncation, temperature, vocabulary, self._has_mask),
+            **self._endings.vllm_settings(),
+        )
+
+    def _completion(self, request: Request, output: Any) -> Completion:
+        tokens = list(output.token_ids)
+        logprobs = [step[token].logprob for token, step in zip(tokens, output.logprobs, strict=True)]
+        completion = Completion(tokens, logprobs)
+        if request.truncation.is_replayed:
+            finite = ([token for token in step if step[token].logprob > -math.inf] for step in output.logprobs)
+            completion.support = as_support(output.sampling_mask.token_ids if self._has_mask else finite)
+        return self._endings.trim(request.prompt, completion)
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
-        settings = {"temperature": temperature, "logprobs": 0, **self._endings.vllm_settings()}
-        outputs = self.engine.generate(
+        results = self.engine.generate(
             [{"prompt_token_ids": request.prompt} for request in requests],
-            [
-                self.vllm.SamplingParams(seed=seed, max_tokens=self._endings.room(prompt, max_new_tokens), **settings)
-                for prompt, seed in requests
-            ],
+            [self._parameters(request, max_new_tokens, temperature) for request in requests],
             use_tqdm=False,
             lora_request=self.adapter,
         )
-        completions = []
-        for request, output in zip(requests, outputs, strict=True):
-            tokens, scored = list(output.outputs[0].token_ids), output.outputs[0].logprobs
-            logprobs = [step[token].logprob for token, step in zip(tokens, scored, strict=True)]
-            completions.append(self._endings.trim(request.prompt, Completion(tokens, logprobs)))
-        return completions
+        return [self._completion(request, result.outputs[0]) for request, result in zip(requests, results, strict=True)]
 
     def sleep(self) -> None:
         if self.on_gpu and not self.shared.asleep:

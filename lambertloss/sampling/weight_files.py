@@ -12,7 +12,7 @@ from torch import Tensor
 FILE_BYTES = 2 << 30  # and so the most that waits in host memory
 
 
-def _save(tensors: dict[str, Tensor], file: Path) -> None:
+def save_tensors(tensors: dict[str, Tensor], file: Path) -> None:
     try:
         save_file(tensors, file, metadata={"format": "pt"})
     except SafetensorError as error:
@@ -24,14 +24,14 @@ def write_weights(folder: Path, weights: Iterable[tuple[str, Tensor]], adapter_c
     folder.mkdir(parents=True)
     if adapter_config:
         named = {f"base_model.model.{name.replace('.default.', '.')}": tensor.cpu() for name, tensor in weights}
-        _save(named, folder / "adapter_model.safetensors")
+        save_tensors(named, folder / "adapter_model.safetensors")
         (folder / "adapter_config.json").write_text(json.dumps(adapter_config, indent=1) + "\n")
         return
     waiting: dict[str, Tensor] = {}
     files: dict[str, str] = {}
 
     def save(file: str) -> None:
-        _save(waiting, folder / file)
+        save_tensors(waiting, folder / file)
         files.update(dict.fromkeys(waiting, file))
         waiting.clear()
 

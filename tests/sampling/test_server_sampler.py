@@ -16,8 +16,7 @@ from tiny_models import own_logprobs
 from trainers import ALONE, make_trainer
 
 from lambertloss.errors import UserError
-from lambertloss.sampling.servers import pool as _server_pool
-from lambertloss.sampling.servers import sampler as server_sampler
+from lambertloss.sampling.servers import pool, sampler
 from lambertloss.trainer import loop
 from lambertloss.trainer.config import Recipe
 
@@ -32,8 +31,8 @@ def settings(tiny_task):
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(server_sampler, "FIRST_PAUSE", 0.01)
-    monkeypatch.setattr(_server_pool, "SECOND_PROBE_PAUSE", 0.01)
+    monkeypatch.setattr(sampler, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(pool, "SECOND_PROBE_PAUSE", 0.01)
 
 
 def train(settings, folder, *stubs, resume=False, **changes):
@@ -105,6 +104,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.slow
 def test_a_passing_fault_changes_nothing_and_a_lasting_one_loses_no_step(settings, unbroken, tmp_path, caplog, name):
     fault, cause = FAULTS[name]
     settings = settings | {"sampler_batch": 1, "sampler_seconds": 2.0 if name == "slow" else 60.0}
@@ -206,10 +206,10 @@ def test_a_key_is_sent_and_never_written_down(settings, tmp_path, monkeypatch, c
 
 def under_a_low_limit(world):
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, 1024))
-    _server_pool.allow_open_files(512)
+    pool.allow_open_files(512)
     assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] > 512
     with pytest.raises(UserError, match="lower --sampler-batch"):
-        _server_pool.allow_open_files(8 * 128)
+        pool.allow_open_files(8 * 128)
 
 
 def test_the_limit_on_open_files_is_raised_or_named():
@@ -222,6 +222,7 @@ def in_a_process(world, settings, killed_at):
     loop.train(Recipe(**settings), world, resume=True)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_two_ranks_and_two_servers_to_the_same_steps(settings, unbroken, tmp_path):
     stubs = [Stub(settings["model"]) for _ in range(2)]
     with stubs[0].serving() as first, stubs[1].serving() as second:

@@ -6,8 +6,9 @@ from tiny_models import tiny
 from trainers import make_trainer
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from lambertloss.sampling import decoding as _decoding
-from lambertloss.sampling.transformers_sampler import _draw
+from lambertloss.kernels import native
+from lambertloss.sampling import decoding
+from lambertloss.sampling.draws import draw_tokens
 
 
 def test_the_sampler_draws_from_the_distribution_that_the_trainer_scores(tiny_task):
@@ -30,7 +31,7 @@ def test_a_draw_inverts_the_distribution_and_never_takes_an_impossible_token(see
     logits = (spread * torch.randn(8, vocabulary)).masked_fill(torch.rand(8, vocabulary) < 0.5, -torch.inf)
     logits[:, vocabulary // 2] = 0
     uniforms = torch.cat([torch.tensor([0, 1 - 2**-53], dtype=torch.float64), torch.rand(6, dtype=torch.float64)])
-    tokens, chances = _draw(logits.log_softmax(-1), uniforms), logits.double().softmax(-1)
+    tokens, chances = draw_tokens(logits.log_softmax(-1), uniforms), logits.double().softmax(-1)
     ends, own = chances.cumsum(-1).gather(1, tokens)[:, 0], chances.gather(1, tokens)[:, 0]
     assert (own > 0).all() and (ends - own - 1e-6 <= uniforms).all() and (uniforms <= ends + 1e-6).all()
 
@@ -40,10 +41,21 @@ def test_rows_that_end_early_leave_the_others_their_own_cache(tiny_task, tmp_pat
     plain = tiny(family, vocab_size=16, **options)
     plain.save_pretrained(tmp_path)
     AutoTokenizer.from_pretrained(tiny_task["model"]).save_pretrained(tmp_path)
-    monkeypatch.setattr(_decoding, "LARGE_WEIGHT", 1)
+    monkeypatch.setattr(decoding, "LARGE_WEIGHT", 1)
     trainer = make_trainer(tiny_task, model=str(tmp_path), stop=["7"])
     attempts = trainer.actor.attempt(trainer.data * 4, range(24), 1.0)
     assert len({len(attempt.logprobs) for attempt in attempts}) > 3
     for (prompt, completion), logprobs, *_ in attempts:
         rows = plain.double()(torch.tensor([prompt + completion])).logits[0, len(prompt) - 1 : -1].log_softmax(-1)
         assert logprobs == pytest.approx(rows[range(len(completion)), completion].tolist(), abs=1e-5)
+
+
+def test_a_step_keeps_off_cudnn_attention_and_holds_the_logits_it_may(tiny_task, monkeypatch):
+    allowed, helds, real = [], [], native.dense_backward
+    monkeypatch.setattr(native, "dense_backward", lambda *a, **k: helds.append(k["held"]) or real(*a, **k))
+    trainer = make_trainer(tiny_task, activation_checkpointing=True, hold_mib=1)
+    attention = trainer.policy.model.model.layers[0].self_attn
+    attention.register_forward_pre_hook(lambda *_: allowed.append(torch.backends.cuda.cudnn_sdp_enabled()))
+    trainer.step()
+    assert len(allowed) > 3 and not any(allowed) and torch.backends.cuda.cudnn_sdp_enabled()
+    assert helds and all(helds)

@@ -15,9 +15,12 @@ from typing import Any, NamedTuple
 
 from transformers import AutoConfig
 
+from lambertloss.errors import WarnOnce
 from lambertloss.sampling.endings import Endings
-from lambertloss.sampling.interface import Completion, Request, SampledPolicy, SamplerError
-from lambertloss.sampling.vllm_setup import CPU_EXTENSION, longest_sequence
+from lambertloss.sampling.interface import Completion, Request, SampledPolicy, SamplerError, options_of
+from lambertloss.sampling.truncation import as_support, for_training
+from lambertloss.sampling.vllm_setup import CPU_EXTENSION, is_bitsandbytes, longest_sequence
+from lambertloss.sampling.vllm_truncation import mask_obstacle, sampling_settings, top_logprobs
 
 log = logging.getLogger(__name__)
 GENERATE = "/inference/v1/generate"
@@ -37,11 +40,11 @@ class ServerFault(Exception):
         self.status = status
 
 
-class _ProbeFault(ServerFault):
+class ProbeFault(ServerFault):
     """The server's logprobs of the probe are not the trainer's."""
 
 
-class _Deadline:
+class Deadline:
     """For the next completion from any server. No request and no pause outlasts it."""
 
     def __init__(self, seconds: float = math.inf) -> None:
@@ -63,15 +66,16 @@ class Version(NamedTuple):
 
 class ServerClient:
     def __init__(self, url: str, policy: SampledPolicy) -> None:
-        self.url, self.recipe, self.stop_ids = url.rstrip("/").removesuffix("/v1"), policy.recipe, policy.stop_ids
+        self.url, self.recipe, self.stop_ids = url.rstrip("/").removesuffix("/v1"), options_of(policy), policy.stop_ids
         self.config = policy.model.config
         self.lora = bool(policy.adapter_config)
         self.narrow = policy.dtype.itemsize < 4
         self.adapter, self.repacks = "", False
         self._endings = Endings(policy)
-        self._deadline = _Deadline()
-        self._gaps: dict[str, float] = {}  # of the probe, by version
-        self._warned: set[str] = set()
+        self._vocabulary, self._has_mask = self.config.get_text_config().vocab_size, False
+        self.deadline = Deadline()
+        self.probe_gaps: dict[str, float] = {}  # of the probe, by version
+        self._warn_once = WarnOnce(log)
 
     def call(self, route: str, body: Any = None, seconds: float = math.inf) -> Any:
         """A GET if there is no body."""
@@ -81,7 +85,7 @@ class ServerClient:
             if not (key.isascii() and key.isprintable()):
                 raise SamplerError("VLLM_API_KEY holds a character that HTTP cannot send; set it again")
             request.add_unredirected_header("Authorization", f"Bearer {key}")
-        seconds = min(seconds, self.recipe.sampler_seconds, max(self._deadline.left(), 1))
+        seconds = min(seconds, self.recipe.sampler_seconds, max(self.deadline.left(), 1))
         try:
             with _opener.open(request, timeout=seconds) as reply:
                 text = reply.read()
@@ -102,18 +106,16 @@ class ServerClient:
     def _control(self, route: str, body: Any = None) -> Any:
         return self.call(route, body, seconds=_CONTROL_SECONDS)
 
-    def _is_up(self) -> bool:
+    def is_up(self) -> bool:
         try:
             self.call("/health", seconds=5)
         except ServerFault as fault:
             return 0 < fault.status < 500
         return True
 
-    def _warn_once(self, message: str, *values: object) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            remedy = "A sum over a sequence turns that gap into a shift of its advantage; watch probe_gap"
-            log.warning(f"the server at %s {message}. {remedy}", self.url, *values)
+    def _warn_of_gap(self, cause: str, *values: object) -> None:
+        remedy = "A sum over a sequence turns that gap into a shift of its advantage; watch probe_gap"
+        self._warn_once(f"the server at %s {cause}. {remedy}", self.url, *values)
 
     def _other_model(self, name: str) -> str | None:
         try:
@@ -129,12 +131,25 @@ class ServerClient:
     def _other_vocabulary(self) -> str | None:
         """No route states the size, but the refusal of a token beyond it does."""
         try:
-            self._control(GENERATE, {"token_ids": [0], "sampling_params": {"logit_bias": {2**31 - 1: 1}}})
+            self._control(GENERATE, {"token_ids": [0], "sampling_params": {"top_k": 1, "logit_bias": {2**31 - 1: 1}}})
         except ServerFault as fault:
             if not (size := re.search(r"Vocabulary size: (\d+)", str(fault))):
                 raise
-            if int(size.group(1)) != (ours := self.config.get_text_config().vocab_size):
-                return f"its vocabulary has {size.group(1)} tokens and not {ours}"
+            if int(size.group(1)) != self._vocabulary:
+                return f"its vocabulary has {size.group(1)} tokens and not {self._vocabulary}"
+        return None
+
+    def _cannot_replay(self, model: dict[str, Any]) -> str | None:
+        self._has_mask = bool(model.get("return_sampling_mask"))
+        truncation = for_training(self.recipe.top_k, self.recipe.top_p)
+        if self._has_mask and not (truncation.is_on or self.recipe.eval_top_k):
+            return "it has --return-sampling-mask, so without a top_k it would send the whole vocabulary for each token"
+        if self._has_mask:
+            obstacle = mask_obstacle(self.recipe)
+            return f"it has --return-sampling-mask, and {obstacle}" if obstacle else None
+        needed = top_logprobs(truncation, self._vocabulary)
+        if needed and 0 <= model["max_logprobs"] < needed:
+            return f"for top_k and top_p it needs --return-sampling-mask, or on a CPU --max-logprobs {needed}"
         return None
 
     def _obstacle(self) -> str | None:
@@ -142,11 +157,16 @@ class ServerClient:
         model, adapters = settings["model_config"], settings["lora_config"]
         self.narrow |= "32" not in str(model["dtype"])
         self.repacks = settings["parallel_config"]["worker_extension_cls"] == CPU_EXTENSION
-        if method := model.get("quantization"):
-            self._warn_once("has quantised weights (%s), so its logprobs are not the trainer's", method)
+        method = model.get("quantization")
+        if is_bitsandbytes(self.config):
+            self.narrow = True  # vLLM multiplies such weights in bfloat16
+            if method != "bitsandbytes":
+                return "its base is not quantised as the trainer's is"
+        elif method:
+            self._warn_of_gap("has quantised weights (%s), so its logprobs are not the trainer's", method)
         if re.search("fp[48]|int[48]|quant", kind := str(settings.get("cache_config", {}).get("cache_dtype"))):
-            self._warn_once("has a quantised cache (%s), so its logprobs are not the trainer's", kind)
-        if other := self._other_model(model["served_model_name"]):
+            self._warn_of_gap("has a quantised cache (%s), so its logprobs are not the trainer's", kind)
+        if other := self._other_model(model["served_model_name"]) or self._cannot_replay(model):
             return other
         if model["logprobs_mode"] != "processed_logprobs":
             return f"its logprobs mode is {model['logprobs_mode']}, and must be processed_logprobs"
@@ -211,7 +231,7 @@ class ServerClient:
                 return
         self.adapter = ""
 
-    def _release(self) -> None:
+    def release(self) -> None:
         """Leaves no request that could still need our folder."""
         with contextlib.suppress(ServerFault, SamplerError):
             self._abort_requests(seconds=10)
@@ -220,7 +240,7 @@ class ServerClient:
 
     def _ask(self, version: Version, prompt: list[int], seconds: float = math.inf, **settings: Any) -> dict[str, Any]:
         name = version.folder.name
-        untruncated = {"top_k": 0, "top_p": 1.0, "min_p": 0.0, "repetition_penalty": 1.0, "detokenize": False}
+        untruncated = {"top_p": 1.0, "min_p": 0.0, "repetition_penalty": 1.0, "detokenize": False}
         body = {"token_ids": prompt, "cache_salt": name, "sampling_params": untruncated | settings}
         reply = self.call(GENERATE, body | ({"model": name} if self.lora else {}), seconds)
         # An adapter is asked for by name, and a server that lacks it says so.
@@ -229,24 +249,39 @@ class ServerClient:
         return reply
 
     def _prove(self, version: Version) -> None:
-        reply = self._ask(version, version.probe, _PROBE_SECONDS, max_tokens=1, temperature=1.0, prompt_logprobs=0)
+        settings: dict[str, Any] = {"max_tokens": 1, "temperature": 1.0, "top_k": 1, "prompt_logprobs": 0}
+        reply = self._ask(version, version.probe, _PROBE_SECONDS, **settings)
         scored = zip(version.probe[1:], reply["prompt_logprobs"][1:], version.logprobs, strict=True)
         gap = sum(abs(theirs[str(token)]["logprob"] - ours) for token, theirs, ours in scored) / len(version.logprobs)
         if not gap <= (0.2 if self.narrow else 1e-3):
             evidence = f"its logprobs are {gap:.2g} a token from the trainer's"
-            raise _ProbeFault(f"it does not hold the weights of {version.folder}: {evidence}")
+            raise ProbeFault(f"it does not hold the weights of {version.folder}: {evidence}")
         if gap > 0.05:
-            self._warn_once("is %.2g a token from the trainer on the probe, which is much for 16 bits", gap)
-        self._gaps[version.folder.name] = gap
+            self._warn_of_gap("is %.2g a token from the trainer on the probe, which is much for 16 bits", gap)
+        self.probe_gaps[version.folder.name] = gap
+
+    def _support(self, choice: dict[str, Any]) -> bytes:
+        if self._has_mask:
+            sets = choice["sampling_mask"]
+        else:
+            tops = (entry["top_logprobs"] for entry in choice["logprobs"]["content"])
+            sets = [[one["token_id"] for one in top if one["logprob"] > PLACEHOLDER] for top in tops]
+        if not all(token in ids for token, ids in zip(choice["token_ids"], sets, strict=True)):
+            raise ServerFault("a reply's tokens are not in its kept sets")
+        return as_support(sets)
 
     def complete(self, version: Version, request: Request, max_new_tokens: int, temperature: float) -> Completion:
-        room = min(max_new_tokens, longest_sequence(self.recipe, self.config) - len(request.prompt))
-        settings = {"max_tokens": room, "temperature": temperature, **self._endings.vllm_settings()}
-        choice = self._ask(version, request.prompt, seed=request.seed, logprobs=0, **settings)["choices"][0]
+        room = self._endings.room_of(request, max_new_tokens)
+        room = min(room, longest_sequence(self.recipe, self.config) - len(request.prompt))
+        settings = sampling_settings(request.truncation, temperature, self._vocabulary, self._has_mask)
+        settings |= {"max_tokens": room, "seed": request.seed, **self._endings.vllm_settings()}
+        choice = self._ask(version, request.prompt, **settings)["choices"][0]
         tokens, scored = choice["token_ids"], choice["logprobs"]["content"]
         if not tokens or [entry["token_id"] for entry in scored] != tokens:
             raise ServerFault("a reply's tokens and logprobs do not match")
-        completion = self._endings.trim(request.prompt, Completion(tokens, [entry["logprob"] for entry in scored]))
+        support = self._support(choice) if request.truncation.is_replayed else b""
+        whole = Completion(tokens, [entry["logprob"] for entry in scored], support=support)
+        completion = self._endings.trim(request.prompt, whole)
         if len(tokens) > room or (
             len(tokens) < room and not self._endings.has_ended(request.prompt, completion.tokens)
         ):

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from lambertloss.errors import UserError
 from lambertloss.sampling.background import Worker
-from lambertloss.sampling.interface import Completion, Request, SamplerError
-from lambertloss.sampling.servers.client import RESTART, ServerClient, ServerFault, Version, _Deadline, _ProbeFault
+from lambertloss.sampling.interface import Dialogue, SamplerError
+from lambertloss.sampling.servers.client import RESTART, Deadline, ProbeFault, ServerClient, ServerFault, Version
 
 log = logging.getLogger(__name__)
 DEADLINE_SHARE = 0.5  # of timeout_minutes
@@ -22,10 +22,10 @@ SPARE_FILES = 256
 
 
 class Errand(NamedTuple):
-    request: Request
+    dialogue: Dialogue
     max_new_tokens: int
     temperature: float
-    result: Future[Completion]
+    result: Future[None]
 
 
 def allow_open_files(sockets: int) -> None:
@@ -61,12 +61,12 @@ class Server:
         """A shared folder may show its files late, so a failed probe gets one more chance."""
         try:
             return self.client.load(version)
-        except _ProbeFault as fault:
+        except ProbeFault as fault:
             log.warning("%s: %s; loading them once more", self.client.url, fault)
         time.sleep(SECOND_PROBE_PAUSE)
         try:
             self.client.load(version)
-        except _ProbeFault as fault:
+        except ProbeFault as fault:
             remedy = f"See its log for weights that did not load, and {RESTART}"
             raise SamplerError(f"the server at {self.client.url} cannot be used: {fault}. {remedy}") from None
 
@@ -74,18 +74,21 @@ class Server:
         faults: list[Exception] = []
 
         def fill(errand: Errand) -> None:
+            """All its turns, so that they have one version. After a fault, another attempt goes on from there."""
+            dialogue = errand.dialogue
             try:
-                if not (faults or errand.result.done()):
-                    request, max_new_tokens, temperature, result = errand
-                    completion = self.client.complete(version, request, max_new_tokens, temperature)
-                    self.client._deadline.renew()
-                    result.set_result(completion)
+                while not (faults or errand.result.done() or self.is_closed):
+                    if request := dialogue.next_request():
+                        dialogue.add(self.client.complete(version, request, errand.max_new_tokens, errand.temperature))
+                        self.client.deadline.renew()
+                    else:
+                        errand.result.set_result(None)
             except Exception as fault:
                 faults.append(fault)
 
         wait([self.requests.submit(functools.partial(fill, errand)) for errand in errands])
-        if faults:
-            raise faults[0]
+        if faults or self.is_closed:
+            raise faults[0] if faults else SamplerError("the run is over")
 
     def attempt(self, version: Version, errands: list[Errand]) -> None:
         with self.turn:
@@ -111,16 +114,16 @@ class Server:
         self.jobs.close()
         self.requests.close()
         if self.client.adapter or self.turn.locked():
-            self.client._release()
+            self.client.release()
 
 
 class Pool:
     def __init__(self, clients: Sequence[ServerClient], pauses: Sequence[float], timeout_minutes: float) -> None:
         """`pauses`: one before each retry."""
         self.servers, self.pauses = [Server(client) for client in clients], pauses
-        self.deadline = _Deadline(60 * timeout_minutes * DEADLINE_SHARE)
+        self.deadline = Deadline(60 * timeout_minutes * DEADLINE_SHARE)
         for client in clients:
-            client._deadline = self.deadline
+            client.deadline = self.deadline
         self.failure: Exception | None = None
         self.closed = threading.Event()
 
@@ -145,7 +148,7 @@ class Pool:
         latest = time.monotonic() + PATIENCE * seconds
         self.closed.wait(min(seconds, self.deadline.left()))
         while (left := min(latest - time.monotonic(), self.deadline.left())) > 0 and not self.closed.is_set():
-            if any(server.client._is_up() for server in self.servers):
+            if any(server.client.is_up() for server in self.servers):
                 return
             self.closed.wait(min(left, 2))
 

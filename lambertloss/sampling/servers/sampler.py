@@ -4,7 +4,7 @@ import collections
 import hashlib
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from lambertloss.errors import UserError
-from lambertloss.sampling.interface import Completion, Request, SampledPolicy, SamplerError
+from lambertloss.sampling.interface import Completion, Dialogue, Request, SampledPolicy, SamplerError, options_of
 from lambertloss.sampling.servers.client import ServerClient, Version
 from lambertloss.sampling.servers.pool import Errand, Pool, allow_open_files
 from lambertloss.sampling.vllm_setup import longest_sequence
@@ -37,11 +37,27 @@ PROBE = (
 _HEARTBEAT_SECONDS = 5.0
 
 
+class _OneTurn:
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.result: Future[Completion] = Future()
+
+    def next_request(self) -> Request | None:
+        return None if self.result.done() else self.request
+
+    def add(self, turn: Completion) -> None:
+        self.result.set_result(turn)
+
+    def pass_on_failure(self, errand: Future[None]) -> None:
+        if not self.result.done():
+            self.result.set_exception(errand.exception())
+
+
 class ServerSampler:
-    """All ranks call its methods together, but for `submit` and `busy_seconds`, which are the first rank's."""
+    """All ranks call its methods together, but for `begin`, `submit` and `busy_seconds`, which are the first's."""
 
     def __init__(self, policy: SampledPolicy) -> None:
-        recipe, self.policy, self.world = policy.recipe, policy, policy.world
+        recipe, self.policy, self.world = options_of(policy), policy, policy.world
         if not recipe.sampler_urls:
             raise UserError("sampler_urls is not set; start `lambertloss serve RECIPE`, and pass --sampler-urls URL")
         clients = [ServerClient(url, policy) for url in recipe.sampler_urls]
@@ -59,19 +75,19 @@ class ServerSampler:
         self.versions: collections.deque[tuple[Version, list[Future[None]]]] = collections.deque()
         self.reported = 0.0
 
-    def _wait_for(self, futures: Callable[[], Iterable[Future[Any]]]) -> None:
+    def wait_for(self, futures: Callable[[], Iterable[Future[Any]]]) -> None:
         """The first rank's. It reports every few seconds, so the others' time limit cannot run out meanwhile."""
         while self.world.on_first(lambda: bool(wait(futures(), _HEARTBEAT_SECONDS).not_done)):
             pass
 
-    def _probe_gap(self, version: Version) -> float | None:
+    def probe_gap(self, version: Version) -> float | None:
         """The largest among the servers that have loaded it."""
-        gaps = (server.client._gaps.get(version.folder.name) for server in self.servers)
+        gaps = (server.client.probe_gaps.get(version.folder.name) for server in self.servers)
         return max((gap for gap in gaps if gap is not None), default=None)
 
     def make_room(self) -> None:
         """Waits until the folder can take another version."""
-        self._wait_for(lambda: self.versions[0][1] if len(self.versions) >= MOST_VERSIONS else [])
+        self.wait_for(lambda: self.versions[0][1] if len(self.versions) >= MOST_VERSIONS else [])
         while self.versions and all(job.done() for job in self.versions[0][1]):
             shutil.rmtree(self.versions.popleft()[0].folder, ignore_errors=True)
 
@@ -96,18 +112,28 @@ class ServerSampler:
         if self.world.rank == 0:
             self.versions.append((version, []))
 
+    def begin(
+        self, dialogues: Sequence[Dialogue], openings: Sequence[Hashable], *, max_new_tokens: int, temperature: float
+    ) -> list[Future[None]]:
+        """With the newest weights. Dialogues with one opening go to one server, which then reads it once."""
+        version, jobs = self.versions[-1]
+        errands = [Errand(dialogue, max_new_tokens, temperature, Future()) for dialogue in dialogues]
+        numbers: dict[Hashable, int] = {}
+        shares: dict[int, list[Errand]] = collections.defaultdict(list)
+        for errand, opening in zip(errands, openings, strict=True):
+            shares[numbers.setdefault(opening, len(numbers)) % len(self.servers)].append(errand)
+        jobs += [self._pool.submit(number, version, share) for number, share in shares.items()]
+        return [errand.result for errand in errands]
+
     def submit(
         self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float
     ) -> list[Future[Completion]]:
-        """For the newest weights. Requests with one prompt go to one server, which then reads it once."""
-        version, jobs = self.versions[-1]
-        errands = [Errand(request, max_new_tokens, temperature, Future()) for request in requests]
-        turns: dict[tuple[int, ...], int] = {}
-        shares: dict[int, list[Errand]] = collections.defaultdict(list)
-        for errand in errands:
-            shares[turns.setdefault(tuple(errand.request.prompt), len(turns)) % len(self.servers)].append(errand)
-        jobs += [self._pool.submit(number, version, share) for number, share in shares.items()]
-        return [errand.result for errand in errands]
+        """Likewise, for single requests."""
+        dialogues, openings = list(map(_OneTurn, requests)), [tuple(request.prompt) for request in requests]
+        errands = self.begin(dialogues, openings, max_new_tokens=max_new_tokens, temperature=temperature)
+        for dialogue, errand in zip(dialogues, errands, strict=True):
+            errand.add_done_callback(dialogue.pass_on_failure)
+        return [dialogue.result for dialogue in dialogues]
 
     def generate(self, requests: Sequence[Request], *, max_new_tokens: int, temperature: float) -> list[Completion]:
         """All ranks' requests are in flight together."""
@@ -115,7 +141,7 @@ class ServerSampler:
         if self.world.rank == 0:
             everyones = [request for some in by_rank for request in some]
             drawing = self.submit(everyones, max_new_tokens=max_new_tokens, temperature=temperature)
-        self._wait_for(lambda: drawing)
+        self.wait_for(lambda: drawing)
         start = sum(map(len, by_rank[: self.world.rank]))
         return self.world.on_first(lambda: [future.result() for future in drawing])[start : start + len(requests)]
 
