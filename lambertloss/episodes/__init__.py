@@ -1,0 +1,1 @@
+"""A prompt's turns, between the model and tools or an environment. Start at episode.py."""
