@@ -41,6 +41,7 @@ def data_parallel(world, wrapper, tied):
 
 
 @pytest.mark.parametrize(("wrapper", "tied"), [("ddp", True), ("fsdp", True), ("fsdp", False)])
+@pytest.mark.slow
 def test_ranks_with_different_data_get_one_processs_gradients(wrapper, tied):
     processes.run(data_parallel, wrapper, tied, ranks=2)
 

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from lambertloss import advantages, losses, theory
@@ -16,12 +17,19 @@ def _estimator(recipe: Recipe) -> str:
 
 
 def group_advantages(recipe: Recipe, rewards: Tensor) -> Tensor:
+    if recipe.objective == "distill":
+        return torch.zeros_like(rewards)
     if recipe.objective == "grpo":
         return advantages.grpo_advantage(rewards)
     if recipe.objective == "weighted-ml":
         return advantages.exponential_weights(rewards, eta=recipe.advantage_beta)
     betas = {"beta": recipe.beta, "advantage_beta": recipe.advantage_beta}
     return advantages.regression_advantage(_estimator(recipe), rewards, group_ids=None, **betas)
+
+
+def batch_advantages(recipe: Recipe, rewards: Sequence[Sequence[float]]) -> Tensor:
+    """`[groups, G]`. In float64, so that rewards which differ only in their last digits still do."""
+    return group_advantages(recipe, torch.tensor(rewards, dtype=torch.float64).view(-1, recipe.group_size))
 
 
 def sequence_losses(
@@ -32,7 +40,13 @@ def sequence_losses(
     match recipe.objective:
         case "grpo":
             loss = losses.grpo_loss(
-                logprobs, old_logprobs, advantage, clip=recipe.clip, cu_seqlens=cu_seqlens, reduction="none"
+                logprobs,
+                old_logprobs,
+                advantage,
+                clip=recipe.clip,
+                clip_high=recipe.clip_high or None,
+                cu_seqlens=cu_seqlens,
+                reduction="none",
             )
         case "weighted-ml":
             loss = losses.weighted_likelihood_loss(
@@ -44,6 +58,16 @@ def sequence_losses(
         case _:
             loss = losses.regression_loss(log_ratio, advantage, beta=recipe.beta, reduction="none")
     return loss, log_ratio
+
+
+def is_token_mean(recipe: Recipe) -> bool:
+    """Whether a step's loss is a mean over its tokens, and not over its sequences."""
+    return recipe.objective == "distill" or (recipe.objective == "grpo" and recipe.token_mean)
+
+
+def has_idle_sequences(recipe: Recipe) -> bool:
+    """Whether one whose advantage is 0 adds nothing at all, so that thinning can drop it with no stand-in."""
+    return recipe.objective == "grpo" and not recipe.kl_weight
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,5 +1,6 @@
 """The ranks of a run. One process needs no launcher and no process group."""
 
+import atexit
 import contextlib
 import os
 from collections.abc import Callable, Iterator
@@ -48,7 +49,7 @@ class World:
             raise failure
         return result
 
-    def _on_all(self, action: Callable[[], T]) -> T:
+    def on_all(self, action: Callable[[], T]) -> T:
         """Each rank gets its own result. If one fails, all get its error."""
         try:
             result = action()
@@ -69,8 +70,16 @@ def _backend(device: torch.device) -> str:
     return "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
 
 
+def _leave(world: World) -> None:
+    for action in reversed(world.at_exit):
+        action()
+    if world.size > 1 and dist.is_initialized():
+        dist.destroy_process_group()
+
+
 @contextlib.contextmanager
-def join_world(timeout_minutes: float = 120) -> Iterator[World]:
+def join_world(timeout_minutes: float = 120, *, is_lasting: bool = False) -> Iterator[World]:
+    """`is_lasting`: the process group and any vLLM engine stay until the process ends: neither can start twice."""
     rank, size = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     device = torch.device("cpu")
     if torch.cuda.is_available():
@@ -83,7 +92,7 @@ def join_world(timeout_minutes: float = 120) -> Iterator[World]:
     # Not after an error: tearing down would wait for ranks that are still in a collective.
     if ours and size > 1:
         dist.barrier()
-    for action in reversed(world.at_exit) if ours else ():
-        action()
-    if ours and size > 1 and dist.is_initialized():
-        dist.destroy_process_group()
+    if ours and is_lasting:
+        atexit.register(_leave, world)
+    elif ours:
+        _leave(world)

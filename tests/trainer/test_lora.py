@@ -6,7 +6,7 @@ from run_results import steps_of, weights_of
 from trainers import ALONE, make_trainer
 from transformers import AutoModelForCausalLM
 
-from lambertloss.kernels import native
+from lambertloss.kernels.backward_pass import BackwardPass
 from lambertloss.trainer import loop
 from lambertloss.trainer.config import Recipe
 
@@ -22,7 +22,7 @@ def train(world, settings, resume=False):
 
 def test_the_base_stays_frozen_in_the_compute_dtype_and_the_head_gets_no_gradient(settings, monkeypatch):
     trainer, asked = make_trainer(settings, compute_dtype="bfloat16", lora_targets=["q_proj", "down_proj"]), []
-    monkeypatch.setattr(native, "backward", lambda *a, real=native.backward: asked.append(a[-1]) or real(*a))
+    monkeypatch.setattr(BackwardPass, "run", lambda *a, real=BackwardPass.run: asked.append(a[0].needs) or real(*a))
     assert trainer.step()["grad_norm"] > 0 and set(asked) == {(True, False, False)}
     kinds = {(".lora_" in name, p.requires_grad, p.dtype) for name, p in trainer.policy.model.named_parameters()}
     assert kinds == {(True, True, torch.float32), (False, False, torch.bfloat16)} and len(trainer.optimizer.state) == 8
@@ -39,6 +39,7 @@ def test_a_resumed_run_ends_with_an_adapter_and_the_same_merged_model(settings, 
     assert (merged - before).abs().max() > 0.05
 
 
+@pytest.mark.slow
 def test_two_ranks_train_as_one_does_and_resume_in_mixed_precision(settings, tmp_path):
     settings |= {"steps": 4}
     train(ALONE, settings | {"output_dir": str(tmp_path / "one")})

@@ -90,6 +90,7 @@ def test_a_released_run_resumes_though_its_lists_are_now_one_answer(tmp_path, mo
 
 @pytest.mark.parametrize("family", ["qwen3", "gpt2"])
 @pytest.mark.parametrize("beside_the_base", [False, True])
+@pytest.mark.slow
 def test_an_adapter_is_a_model_to_train_further_and_to_evaluate(run, tiny_task, family, beside_the_base):
     base = saved(tiny(family, tie_word_embeddings=True), tiny_task)
     config = LoraConfig(r=2, target_modules="all-linear", init_lora_weights=False, fan_in_fan_out=family == "gpt2")

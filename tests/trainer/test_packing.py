@@ -62,6 +62,7 @@ def test_shared_prompts_equal_float64_one_by_one(
     if flash:
         monkeypatch.setitem(sys.modules, "flash_attn", types.SimpleNamespace(flash_attn_varlen_func=varlen_attention))
         policy.model.set_attn_implementation(PACKED_VARLEN)
+        policy.attention = PACKED_VARLEN
 
     def gradient(logprobs, model):
         total = (logprobs * torch.arange(1, len(logprobs) + 1).cos()).sum()
@@ -80,14 +81,14 @@ def test_shared_prompts_equal_float64_one_by_one(
 
 
 def tokens_of(pairs):
-    return pack(pairs, ALONE.device, share_prompts=True)[0]["input_ids"].numel() if pairs else 0
+    return pack(pairs, ALONE.device)[0]["input_ids"].numel() if pairs else 0
 
 
 @given(PAIRS, st.integers(1, 40), st.integers(1, 4))
 def test_each_sequence_is_run_once_within_the_budget(pairs, budget, ranks):
     prompts = {tuple(pair.prompt) for pair in pairs}
     assert tokens_of(pairs) == sum(len(p) - 1 for p in prompts) + sum(len(pair.completion) for pair in pairs)
-    batches = split_by_budget(pairs, budget, share_prompts=True)
+    batches = split_by_budget(pairs, budget)
     assert all(len(batch) == 1 or tokens_of([pairs[index] for index in batch]) <= budget for batch in batches)
     for parts in (batches, balance(pairs, ranks)):
         assert sorted(itertools.chain(*parts)) == list(range(len(pairs)))

@@ -20,14 +20,16 @@ from transformers import AutoModelForCausalLM
 from lambertloss.cli import main
 from lambertloss.errors import UserError
 from lambertloss.rewards.grader import Grader
-from lambertloss.trainer import checkpoints, loop, run_folder
+from lambertloss.trainer import loop
 from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.output import checkpoints, export, run_folder
 from lambertloss.trainer.step import accumulate_gradients
 
 PLACES = {
     "step": (loop, "train_step"),
     "tensors": (checkpoints.dcp.filesystem, "_write_item"),
-    "publish": (checkpoints, "_publish"),
+    "publish": (checkpoints, "publish"),
+    "export": (export, "publish"),
     "removal": (shutil, "rmtree"),
 }
 
@@ -72,13 +74,14 @@ def assert_same_run(folder, other):
         (("step", 6, signal.SIGKILL), 4),
         (("tensors", 150, signal.SIGKILL), 2),
         (("publish", 3, signal.SIGKILL), 4),
-        (("publish", 5, signal.SIGKILL), 8),  # the final model's
+        (("export", 1, signal.SIGKILL), 8),
         (("removal", 2, signal.SIGKILL), 6),
         (("step", 5, signal.SIGTERM), 5),
         (("step", 3, signal.SIGINT), 3),
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_resumed_run_is_the_unbroken_one(settings, unbroken, tmp_path, fault, newest):
     settings = settings | {"output_dir": str(tmp_path)}
     assert processes.exit_codes(processes.start(train, settings, False, fault)) == [-9 if fault[2] == 9 else 0]
@@ -149,6 +152,7 @@ def test_two_ranks_get_one_processs_gradients(tiny_task, tmp_path, prompts):
     assert relative_error(torch.load(tmp_path / "two"), torch.load(tmp_path / "one").double()) < 1e-5
 
 
+@pytest.mark.slow
 def test_torchrun_gives_one_processs_weights_and_its_checkpoint_loads_on_one(tiny_task, tmp_path):
     settings = tiny_task | {"steps": 5, "checkpoint_every": 2, "adam_eps": 1e-4, "eval_data": [tiny_task["data"]]}
     (tmp_path / "r.toml").write_text(Recipe(**settings, output_dir=str(tmp_path / "two")).to_toml())
@@ -176,6 +180,7 @@ def test_torchrun_gives_one_processs_weights_and_its_checkpoint_loads_on_one(tin
             assert line == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_dead_rank_ends_the_run_and_two_ranks_resume_bit_for_bit(settings, tmp_path):
     whole, broken = (settings | {"output_dir": str(tmp_path / name)} for name in ("whole", "broken"))
     processes.run(train, whole, ranks=2)

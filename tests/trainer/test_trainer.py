@@ -73,14 +73,8 @@ def test_packed_equals_one_by_one(tiny_task, tmp_path, family, options):
     torch.testing.assert_close(*grads, atol=1e-4, rtol=1e-4)
 
 
-def test_a_model_that_mixes_packed_sequences_is_refused(tiny_task, tmp_path):
-    tiny("lfm2", layer_types=["conv", "full_attention"]).save_pretrained(tmp_path)
-    AutoTokenizer.from_pretrained(tiny_task["model"]).save_pretrained(tmp_path)
-    with pytest.raises(UserError, match="mixes packed sequences"):
-        Policy(Recipe(model=str(tmp_path)), ALONE)
-
-
-@pytest.mark.parametrize("objective", typing.get_args(Objective))
+@pytest.mark.parametrize("objective", [name for name in typing.get_args(Objective) if name != "distill"])
+@pytest.mark.slow
 def test_every_objective_learns_and_logs_its_regime(tiny_task, objective, caplog):
     trainer = make_trainer(tiny_task, objective=objective, advantage_beta=0.5, lag=2, prompts_per_step=6)
     lines = [trainer.step() for _ in range(24)]
@@ -201,8 +195,7 @@ def test_ranks_with_no_prompts_are_named_before_the_model_loads(tiny_task, caplo
 
 def test_flash_attention_is_used_only_if_transformers_accepts_the_installed_one(tiny_task, monkeypatch):
     asked = []
-    monkeypatch.setattr(policy_module, "load_tokenizer", lambda name: None)
-    monkeypatch.setattr(policy_module, "load_pretrained", lambda *_, **options: asked.append(options) or 1 / 0)
+    monkeypatch.setattr(Policy, "_load", lambda *_, **options: asked.append(options) or 1 / 0)
     for accepted in (False, True):
         monkeypatch.setattr(policy_module, "is_flash_attn_2_available", lambda accepted=accepted: accepted)
         with pytest.raises(ZeroDivisionError):

@@ -1,4 +1,4 @@
-"""Causal attention over a packed row, in which a completion also sees a prompt that stands elsewhere in the row."""
+"""Causal attention over a pack, in which a completion also sees a prompt that stands elsewhere in the pack."""
 
 import functools
 import itertools
@@ -16,7 +16,7 @@ PACKED_VARLEN = "lambertloss_varlen"  # by flash-attn; transformers would claim 
 
 
 class Segment(NamedTuple):
-    """Places in the row. The queries of `own` attend to all of `earlier`, and causally to each other."""
+    """Places in the pack. The queries of `own` attend to all of `earlier`, and causally to each other."""
 
     earlier: range
     own: range
@@ -28,7 +28,7 @@ class Segment(NamedTuple):
 
 
 class Layout:
-    """Segments that follow each other and fill the row. One layout serves all layers."""
+    """Segments that follow each other and fill the pack. One layout serves all layers."""
 
     def __init__(self, segments: Sequence[Segment], device: torch.device) -> None:
         self.shapes, self.device = [segment.shape for segment in segments], device
@@ -39,7 +39,7 @@ class Layout:
         self.lower_right = {shape: causal_lower_right(*shape) for shape in set(self.shapes) if shape[0] < shape[1]}
 
     def gather(self, states: Tensor) -> Tensor:
-        """From a row's keys or values, [1, heads, tokens, size], to each segment's in turn, [keys, heads, size]."""
+        """From a pack's keys or values, [1, heads, tokens, size], to each segment's in turn, [keys, heads, size]."""
         by_token = states.squeeze(0).transpose(0, 1)
         return by_token if self.key_places is None else by_token.index_select(0, self.key_places)
 
@@ -59,7 +59,7 @@ class Layout:
 def _by_sdpa(
     module: Any, query: Tensor, key: Tensor, value: Tensor, mask: None, packed_layout: Layout, **kwargs: Any
 ) -> tuple[Tensor, None]:
-    """One call for each run of segments of one shape: a mask over the whole row would cost its length squared."""
+    """One call for each run of segments of one shape: a mask over the whole pack would cost its length squared."""
     runs = [(len(list(run)), *shape) for shape, run in itertools.groupby(packed_layout.shapes)]
     key_counts = [count * keys for count, _, keys in runs]
     pieces = zip(

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from lambertloss.trainer.model.packing import Pair, _by_prompt
+from lambertloss.trainer.model.packing import Pair, group_by_prompt
 
 EVEN_ENOUGH = 1.01  # of the mean
 MOST_TRIALS = 200_000  # a batch that needs more has so many sequences that whole groups come out nearly even
@@ -58,7 +58,7 @@ def _relieve(fullest: _Share, other: _Share) -> bool:
 
 def balance(pairs: Sequence[Pair], ranks: int) -> list[list[int]]:
     """Each rank's indices. Whole groups go first, the largest to the emptiest; then single sequences even that out."""
-    groups = _by_prompt(pairs)
+    groups = group_by_prompt(pairs)
     group_of = {index: number for number, group in enumerate(groups) for index in group}
     shares = [_Share(pairs, group_of) for _ in range(ranks)]
     for group in sorted(groups, key=lambda group: -sum(len(pairs[index].completion) for index in group)):

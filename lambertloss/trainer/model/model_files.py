@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lambertloss.errors import UserError
-from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.config import Recipe, read_toml
 
 log = logging.getLogger(__name__)
 ADAPTER_CONFIG = "adapter_config.json"
@@ -62,6 +62,14 @@ def _plain_rank(name: str, config: dict[str, Any]) -> int:
     if not is_plain or config.get("alora_invocation_tokens") or config.get("target_parameters"):
         return 0
     return max([config["r"], *(config.get("rank_pattern") or {}).values()])
+
+
+def newest_export(run: Path) -> Path:
+    """A run's merged model, or its adapter if that is all it exports. Neither is there until it has finished."""
+    with contextlib.suppress(UserError, OSError):
+        if read_toml(run / "recipe.toml").get("export") == "adapter":
+            return run / "adapter"
+    return run / "model"
 
 
 def locate(name: str) -> ModelFiles:

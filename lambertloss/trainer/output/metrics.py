@@ -6,30 +6,49 @@ import math
 import os
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import torch
 
 from lambertloss.errors import UserError
+from lambertloss.memory import peak_memory, reset_peak_memory
 from lambertloss.trainer.config import Recipe
+from lambertloss.trainer.output.loggers import TensorBoard, WeightsAndBiases
 
 Metrics = dict[str, Any]
 PHASES = ("sync", "sample", "grade", "score", "forward", "backward", "optimizer")
 
 
 class Stopwatch:
-    def __init__(self) -> None:
+    """Each phase's seconds, and with a device its peak memory too."""
+
+    def __init__(self, device: torch.device | None = None) -> None:
+        self.device = device
         self.seconds: dict[str, float] = defaultdict(float)
+        self.peaks: dict[str, int] = defaultdict(int)
+
+    def note_peak(self, phase: str = "between") -> None:
+        """The peak since the last note belongs to this phase."""
+        if self.device:
+            self.peaks[phase] = max(self.peaks[phase], peak_memory(self.device))
+            reset_peak_memory(self.device, trim=False)
+
+    def clear(self) -> None:
+        self.note_peak()
+        self.seconds.clear()
+        self.peaks.clear()
 
     @contextlib.contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
+        self.note_peak()
         start = time.perf_counter()
         yield
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
         self.seconds[phase] += time.perf_counter() - start
+        self.note_peak(phase)
 
 
 def read_metrics(path: Path) -> list[Metrics]:
@@ -62,7 +81,7 @@ def _append(file: IO[bytes], lines: Iterable[Metrics]) -> None:
     file.flush()
 
 
-def _mean_parts(parts: Iterable[dict[str, float | None]]) -> Metrics:
+def mean_parts(parts: Iterable[dict[str, float | None]]) -> Metrics:
     """Each reward's mean, over the completions that it applies to."""
     values: dict[str, list[float]] = {}
     for own in parts:
@@ -72,45 +91,45 @@ def _mean_parts(parts: Iterable[dict[str, float | None]]) -> Metrics:
 
 
 class MetricsLog:
-    def __init__(self, folder: Path, recipe: Recipe, first_step: int) -> None:
+    def __init__(
+        self, folder: Path, recipe: Recipe, first_step: int, on_step: Callable[[Metrics], object] | None = None
+    ) -> None:
+        self._on_step = on_step
         self._path = folder / "metrics.jsonl"
         self.file = _open_at(self._path, first_step)
         self._rollouts = _open_at(folder / "rollouts.jsonl", first_step)
-        self.board = self.wandb = None
+        self._unsent_rollouts: list[Metrics] = []
+        self._loggers: list[TensorBoard | WeightsAndBiases] = []
         if "tensorboard" in recipe.loggers:
-            from torch.utils.tensorboard import SummaryWriter
-
-            self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)
+            self._loggers.append(TensorBoard(folder, first_step))
         if "wandb" in recipe.loggers:
-            import wandb
-
-            project = os.environ.get("WANDB_PROJECT", "lambertloss")
-            self.wandb = wandb.init(project=project, group=folder.name, dir=folder, config=recipe.model_dump())
+            self._loggers.append(WeightsAndBiases(folder, recipe))
 
     def write(self, metrics: Metrics) -> None:
         _append(self.file, [metrics])
         self._send(metrics)
 
-    def _add_to_last(self, figures: Metrics) -> None:
+    def add_to_last(self, figures: Metrics) -> None:
         path = self._path
         *earlier, last = read_metrics(path)
         with (partial := path.with_suffix(".partial")).open("wb") as file:
             _append(file, [*earlier, last | figures])
         self.file.close()
         self.file = partial.replace(path).open("a+b")
-        self._send({"step": last["step"], **figures})
+        self._send(last | figures, only=figures)
 
-    def _write_rollouts(self, records: list[Metrics]) -> None:
+    def write_rollouts(self, records: list[Metrics]) -> None:
         _append(self._rollouts, records)
+        self._unsent_rollouts = records
 
-    def _send(self, metrics: Metrics) -> None:
-        line = _finite(metrics)
-        numbers = {key: value for key, value in line.items() if isinstance(value, (int, float)) and key != "step"}
-        if self.board:
-            for key, value in numbers.items():
-                self.board.add_scalar(key, value, line["step"])
-        if self.wandb:
-            self.wandb.log(numbers, step=line["step"])
+    def _send(self, metrics: Metrics, only: Metrics | None = None) -> None:
+        """`only`: the part of the line that is new."""
+        new, rollouts, self._unsent_rollouts = _finite(only or metrics), self._unsent_rollouts, []
+        numbers = {key: value for key, value in new.items() if isinstance(value, (int, float)) and key != "step"}
+        for logger in self._loggers:
+            logger.send(metrics["step"], numbers, rollouts)
+        if self._on_step:
+            self._on_step(_finite(metrics))
 
     def make_durable(self) -> None:
         os.fsync(self.file.fileno())
@@ -118,7 +137,5 @@ class MetricsLog:
     def close(self) -> None:
         self.file.close()
         self._rollouts.close()
-        if self.board:
-            self.board.close()
-        if self.wandb:
-            self.wandb.finish()
+        for logger in self._loggers:
+            logger.close()

@@ -1,35 +1,30 @@
 """A run's folder: claimed by one process, versioned, and never overwritten unasked."""
 
+import contextlib
 import fcntl
+import importlib
 import json
 import os
 import shutil
+import weakref
 from pathlib import Path
 from typing import IO, Any
 
 from lambertloss.errors import UserError
-from lambertloss.released.moves import current_name
 from lambertloss.trainer.config import Recipe, flag, load_recipe
+from lambertloss.trainer.keys import facts_of
 from lambertloss.trainer.model.model_files import locate
 from lambertloss.trainer.output.metrics import read_metrics
 
-# Of the folder, its metrics and its checkpoints. Each format only adds files, recipe keys and fields of a queued group
+# Of the folder, its metrics and its checkpoints. Each format only adds files, recipe keys and fields
 # to the one before, so earlier ones are read as they are, with defaults for what they lack.
-FORMAT = 3
+FORMAT = 4
 ENTRIES = (
     *("checkpoints", "model", "adapter", "sampler-weights", "eval", "tensorboard", "wandb"),
     *("metrics.jsonl", "rollouts.jsonl", "recipe.toml", "run.json"),
 )
-_EXPORT_NOTE = "lambertloss.json"  # in model/ and adapter/: the step that they are from
-# Any other key would make the queued rollouts or the logged steps mean something else.
-MAY_CHANGE_ON_RESUME = {
-    *("output_dir", "steps", "data", "encoding", "backend", "gradient", "logits", "eps", "sampler"),
-    *("vllm_memory", "grader_workers", "sampler_urls", "sampler_folder", "sampler_seconds", "sampler_retries"),
-    *("sampler_batch", "old_logprobs", "warmup_steps", "decay", "checkpoint_minutes"),
-    *("grader_seconds", "learning_rate", "max_grad_norm", "max_skipped_steps", "compute_dtype", "micro_batch_tokens"),
-    *("activation_checkpointing", "cpu_offload", "timeout_minutes", "checkpoint_every", "keep_checkpoints", "loggers"),
-    *("eval_data", "eval_every", "eval_samples", "eval_temperature", "saved_completions", "offload_optimizer"),
-}
+EXPORT_NOTE = "lambertloss.json"  # in model/ and adapter/: the step that they are from
+MAY_CHANGE_ON_RESUME = {key for key, field in Recipe.model_fields.items() if facts_of(field).may_change}
 
 
 def flush_to_disk(path: Path) -> None:
@@ -56,6 +51,29 @@ def remove(path: Path) -> None:
         shutil.rmtree(path.rename(doomed))
     else:
         path.unlink(missing_ok=True)
+
+
+def publish(partial: Path, final: Path) -> None:
+    """Gives a whole folder its name. One that had the name is kept until then, and `recover` brings it back."""
+    for path in (*partial.iterdir(), partial):
+        flush_to_disk(path)
+    previous = final.with_name(final.name + ".previous")
+    if final.exists():
+        remove(previous)
+        final.rename(previous)
+    partial.rename(final)
+    flush_to_disk(final.parent)
+    remove(previous)
+
+
+def recover(run: Path) -> None:
+    """After a kill inside `publish`."""
+    for pattern in ("model.previous", "adapter.previous", "checkpoints/step-*.previous"):
+        for previous in run.glob(pattern) if (run / "run.json").exists() else ():
+            if previous.with_suffix("").exists():
+                remove(previous)
+            else:
+                previous.rename(previous.with_suffix(""))
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
@@ -102,29 +120,57 @@ def check_usable(recipe: Recipe, *, resume: bool, overwrite: bool) -> None:
                 raise UserError(f"{folder} was started with {flag(key)} {shown}; keep that, or start a new run")
 
 
+def check_resumable(folder: Path) -> None:
+    exports = [folder / name for name in ("model", "adapter") if (folder / name).exists()]
+    if exports and not any(folder.glob("checkpoints/step-*")):
+        raise UserError(
+            f"{folder} has no checkpoint to resume from, and starting over would replace {exports[0]}; train on with "
+            f"--model {exports[0]} and another --output-dir, or pass --overwrite"
+        )
+
+
+def _identity_of(reward: str) -> str:
+    """One of our own is the same under each name that its module has had."""
+    module, _, function = reward.partition(":")
+    with contextlib.suppress(ImportError):
+        if module.startswith(("lambertloss.", "benchmarks.")):
+            return f"{importlib.import_module(module).__name__}:{function}"
+    return reward
+
+
 def _fixed_settings(recipe: Recipe) -> dict[str, Any]:
     settings = recipe.model_dump(exclude=MAY_CHANGE_ON_RESUME | {"reward"})
-    return settings | {"rewards": list(map(current_name, recipe._rewards))}
+    return settings | {"rewards": list(map(_identity_of, recipe.reward_specs))}
 
 
-def _why_outdated(export: Path) -> str:
+def why_outdated(export: Path) -> str:
     """Of a run's model/ or adapter/, which are written only when it finishes; "" if it is the newest, or no export."""
     run = export.resolve().parent
     if export.name not in ("model", "adapter") or not (run / "run.json").exists() or not export.exists():
         return ""
     reached = max((line["step"] for line in read_metrics(run / "metrics.jsonl")), default=0)
-    if (export / _EXPORT_NOTE).exists():
-        step = read_versioned(export / _EXPORT_NOTE)["step"]
+    if (export / EXPORT_NOTE).exists():
+        step = read_versioned(export / EXPORT_NOTE)["step"]
         return f"it is from step {step}, and the run has since gone on to step {reached}" if step < reached else ""
     if reached < (steps := saved_recipe(run).steps):
         return f"it is from an earlier finish, and the run has since been extended and stopped at {reached} of {steps}"
     return ""
 
 
+def _close_locks() -> None:
+    for file in _locks:
+        file.close()
+
+
+_locks: weakref.WeakSet[IO[str]] = weakref.WeakSet()
+os.register_at_fork(after_in_child=_close_locks)  # or a reward's child would hold the folder after the run
+
+
 def lock(folder: Path) -> IO[str]:
     """Held until the file is closed or the process ends."""
     folder.mkdir(parents=True, exist_ok=True)
     file = (folder / ".lock").open("a")
+    _locks.add(file)
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
