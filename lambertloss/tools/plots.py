@@ -1,12 +1,14 @@
-"""Reward and entropy of runs: a column for each beta and lag, a colour for each other setting, a band over seeds."""
+"""Curves of runs: a column for each beta and lag, a colour for each other setting, a band over seeds."""
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lambertloss.errors import UserError
@@ -53,53 +55,88 @@ def _group(paths: list[Path]) -> _Runs:
     return dict(sorted(grouped.items(), key=lambda item: (item[0][0], -item[0][1])))
 
 
-def _curves(seeds: list[list[Metrics]], key: str) -> tuple[list[int], np.ndarray]:
-    """Held-out values where all seeds have them, and smoothed training values otherwise."""
-    held_out = all(any(f"eval_{key}" in line for line in lines) for lines in seeds)
-    key = f"eval_{key}" if held_out else key
+def _chosen_metrics(grouped: _Runs, wanted: Sequence[str]) -> list[str]:
+    lines = [line for runs in grouped.values() for seeds in runs.values() for own in seeds for line in own]
+    logged = {key for line in lines for key, value in line.items() if isinstance(value, (int, float))} - {"step"}
+    known = logged | {key.removeprefix("eval_") for key in logged}
+    if unknown := [key for key in wanted if key not in known]:
+        raise UserError(f"these runs have no metric {unknown[0]}; choose from {', '.join(sorted(logged))}")
+    if wanted:
+        return list(dict.fromkeys(wanted))
+    return [*([key for key in ("reward", "divergence") if key in known] or ["reward"]), "entropy"]
+
+
+def _values(seeds: list[list[Metrics]], key: str) -> tuple[list[int], np.ndarray]:
+    """At the steps where all seeds have it."""
     series = [{line["step"]: line[key] for line in lines if line.get(key) is not None} for lines in seeds]
     steps = sorted(set.intersection(*map(set, series)))
-    values = np.array([[one[step] for step in steps] for one in series])
-    if held_out or len(steps) < 50:
+    return steps, np.array([[one[step] for step in steps] for one in series], dtype=float)
+
+
+def _smoothed(seeds: list[list[Metrics]], key: str) -> tuple[list[int], np.ndarray]:
+    steps, values = _values(seeds, key)
+    if len(steps) < 50:
         return steps, values
     width = len(steps) // 25
     return steps[width - 1 :], np.lib.stride_tricks.sliding_window_view(values, width, 1).mean(-1)
 
 
+def _draw(axes: Axes, seeds: list[list[Metrics]], key: str, colour: str) -> Any:
+    """The training curve, and each evaluation as a dot on top. Returns the curve."""
+    steps, values = _smoothed(seeds, key)
+    (curve,) = axes.plot(steps, values.mean(0), color=colour, linewidth=1.2, marker="." if len(steps) < 4 else "")
+    axes.fill_between(steps, values.min(0), values.max(0), color=colour, alpha=0.2, linewidth=0)
+    steps, values = _values(seeds, f"eval_{key}")
+    axes.vlines(steps, values.min(0), values.max(0), color=colour, linewidth=0.8)
+    axes.plot(steps, values.mean(0), "o", color=colour, markeredgecolor="black", markersize=5, zorder=3)
+    return curve
+
+
 @matplotlib.rc_context({"text.parse_math": False})  # labels hold the user's text
-def plot_runs(paths: list[Path], file: Path) -> None:
+def plot_runs(paths: list[Path], file: Path, metrics: Sequence[str] = ()) -> None:
     if file.suffix[1:].lower() not in FORMATS:
         raise UserError(f"{file}: a plot's name must end in {', '.join('.' + name for name in FORMATS)}")
     grouped = _group(paths)
+    keys = _chosen_metrics(grouped, metrics)
     labels = sorted({label for runs in grouped.values() for label in runs})
     width = max(7, 2.9 * len(grouped))
     legend_columns = max(1, int(width / (0.8 + 0.08 * max(map(len, labels)))))  # inches for a line and its letters
-    figure = Figure(figsize=(width, 5.2 + 0.22 * math.ceil(len(labels) / legend_columns)), layout="constrained")
-    grid = figure.subplots(2, len(grouped), sharex=True, sharey="row", squeeze=False)
+    height = 0.6 + 2.3 * len(keys) + 0.22 * math.ceil(len(labels) / legend_columns)
+    figure = Figure(figsize=(width, height), layout="constrained")
+    grid = figure.subplots(len(keys), len(grouped), sharex=True, sharey="row", squeeze=False)
     handles = {}
     for column, ((lag, beta), runs) in zip(grid.T, grouped.items(), strict=True):
-        for axes, key in zip(column, ("reward", "entropy"), strict=True):
+        for axes, key in zip(column, keys, strict=True):
             for label, seeds in runs.items():
-                (steps, values), colour = _curves(seeds, key), f"C{labels.index(label)}"
-                (handles[label],) = axes.plot(steps, values.mean(0), color=colour, marker="o" if len(steps) < 4 else "")
-                axes.fill_between(steps, values.min(0), values.max(0), color=colour, alpha=0.2, linewidth=0)
+                handles[label] = _draw(axes, seeds, key, f"C{labels.index(label)}")
             axes.set_ylabel(key)
             axes.grid(alpha=0.3)
             axes.label_outer()
         column[0].set_title(f"beta={beta:g}, L={lag}" if beta else "")
-        column[1].set_xlabel("step")
+        column[-1].set_xlabel("step (lines: training; dots: held out)" if len(grouped) == 1 else "step")
     lines = [handles[label] for label in labels]
     figure.legend(lines, labels, loc="outside lower center", ncols=legend_columns, frameon=False)
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=100)
 
 
-def summarize_runs(paths: list[Path]) -> str:
+def _final(seeds: list[list[Metrics]], key: str) -> str:
+    """Held out where all seeds have that, and smoothed from training otherwise."""
+    steps, values = _values(seeds, f"eval_{key}")
+    if not steps:
+        steps, values = _smoothed(seeds, key)
+    if not steps:
+        return ""
+    return f"{values[:, -1].mean():.3f}" + (f" ± {values[:, -1].std(ddof=1):.3f}" if len(seeds) > 1 else "")
+
+
+def summarize_runs(paths: list[Path], metrics: Sequence[str] = ()) -> str:
     """Final values: the mean over seeds, and their sample standard deviation."""
-    lines = ["| beta | L | run | seeds | reward | entropy |", "|---|---|---|---|---|---|"]
-    for (lag, beta), runs in _group(paths).items():
+    grouped = _group(paths)
+    keys = _chosen_metrics(grouped, metrics)
+    lines = [f"| beta | L | run | seeds | {' | '.join(keys)} |", "|---" * (4 + len(keys)) + "|"]
+    for (lag, beta), runs in grouped.items():
         for label, seeds in sorted(runs.items()):
-            finals = (_curves(seeds, key)[1][:, -1:].flatten() for key in ("reward", "entropy"))
-            cells = [f"{v.mean():.3f}" + (f" ± {v.std(ddof=1):.3f}" if len(v) > 1 else "") for v in finals]
+            cells = [_final(seeds, key) for key in keys]
             lines.append(f"| {beta:g} | {lag} | {label} | {len(seeds)} | {' | '.join(cells)} |")
     return "\n".join(lines)

@@ -11,8 +11,10 @@ from transformers import AutoConfig
 from lambertloss.errors import UserError
 from lambertloss.sampling import vllm_setup
 from lambertloss.trainer.config import Recipe, flag
+from lambertloss.trainer.model.loading import load_pretrained
 from lambertloss.trainer.model.model_files import resolve
-from lambertloss.trainer.model.policy import compute_dtype, load_pretrained
+from lambertloss.trainer.model.policy import compute_dtype
+from lambertloss.trainer.model.quantization import check_quantization
 
 log = logging.getLogger(__name__)
 LOOPBACK = ("127.0.0.1", "localhost", "::1")
@@ -32,7 +34,9 @@ def server_command(recipe: Recipe, host: str, port: int | None, extra: list[str]
     recipe, _ = resolve(recipe)
     on_gpu, urls = torch.cuda.is_available(), recipe.sampler_urls
     dtype = compute_dtype(recipe, "cuda" if on_gpu else "cpu")
-    options = vllm_setup.engine_options(recipe, load_pretrained(AutoConfig, recipe.model), dtype, on_gpu)
+    config = load_pretrained(AutoConfig, recipe.model)
+    check_quantization(recipe.model_copy(update={"sampler": "vllm-server"}), config, trainable=True)
+    options = vllm_setup.engine_options(recipe, config, dtype, on_gpu)
     options |= {"host": host, "port": port or (urls and urllib.parse.urlsplit(urls[0]).port) or 8000}
     options |= {"enable_scale_out": True, "disable_uvicorn_access_log": True}
     if not on_gpu:
@@ -48,7 +52,7 @@ def server_command(recipe: Recipe, host: str, port: int | None, extra: list[str]
     return command + extra, {key: value for key, value in defaults.items() if key not in os.environ} | needed
 
 
-def _without_keys(command: list[str]) -> list[str]:
+def without_keys(command: list[str]) -> list[str]:
     """For the log. vLLM's --api-key takes several values, and may be abbreviated or spelled with an underscore."""
     shown, is_key = [], False
     for word in command:

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from lambertloss.errors import UserError
 from lambertloss.tools.toy import MOST_CLEAN_STEPS, Task, prepare_task
-from lambertloss.trainer.config import Objective, Recipe, _overridden, make_recipe, read_toml
+from lambertloss.trainer.config import Objective, Recipe, make_recipe, overridden, read_toml
 from lambertloss.trainer.loop import train
 from lambertloss.trainer.output import run_folder
 from lambertloss.trainer.output.metrics import read_metrics
@@ -57,7 +57,7 @@ def expand(path: Path, folder: Path, flags: dict[str, Any], world: World) -> lis
         objective = make_recipe(base | point, str(path)).objective
         point = {key: value for key, value in point.items() if (objective, key) != ("grpo", "beta")}
         values = make_recipe(start | base | sweep.objective.get(objective, {}) | point, str(path)).model_dump()
-        values = _overridden(values, flags)
+        values = overridden(values, flags)
         name = ",".join(f"{key}={values[key]}" for key in dict.fromkeys(itertools.chain(*points))).replace("/", "_")
         return make_recipe(values | {"output_dir": str(folder / name)}, "flags", strict=False)
 
@@ -73,7 +73,8 @@ def run_sweep(recipes: list[Recipe], world: World) -> bool:
     for number, recipe in enumerate(recipes, 1):
         folder = Path(recipe.output_dir)
         run_folder.check_usable(recipe, resume=True, overwrite=False)
-        is_exported = (folder / "model").exists() and not run_folder._why_outdated(folder / "model")
+        export = folder / ("adapter" if recipe.export == "adapter" else "model")
+        is_exported = export.exists() and not run_folder.why_outdated(export)
         if is_exported and read_metrics(folder / "metrics.jsonl")[-1]["step"] >= recipe.steps:
             continue
         log.info("run %d of %d: %s", number, len(recipes), folder.name)

@@ -16,13 +16,13 @@ from typing import Any, Literal
 
 import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
-from tqdm import tqdm
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
 from lambertloss.errors import UserError
 from lambertloss.integrations.hf import fuse_head
 from lambertloss.tools import expressions
 from lambertloss.trainer.output.run_folder import FORMAT, read_versioned, remove
+from lambertloss.trainer.output.status import Status
 
 log = logging.getLogger(__name__)
 WORDS = ["<stop>", "+", "=", "?"]
@@ -64,7 +64,7 @@ class _WarmUp:
     def __init__(self, model: Any, answer_length: int) -> None:
         self.model, self.length, self.steps = fuse_head(model), answer_length, 0
         self.optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.98), fused=True)
-        self.bar = tqdm(desc="warm-up", unit="step", disable=not log.isEnabledFor(logging.INFO), mininterval=1)
+        self.status = Status("warm-up")
 
     def step(self, batch: torch.Tensor, rate: float) -> torch.Tensor:
         """Returns the answers' mean logprob."""
@@ -76,11 +76,11 @@ class _WarmUp:
         (-logprob).backward()
         torch.nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
         self.optimizer.step()
-        self.bar.update()
+        self.status.advance()
         return logprob.detach()
 
     def close(self) -> None:
-        self.bar.close()
+        self.status.close()
         log.info("warmed up for %d steps", self.steps)
 
 

@@ -5,6 +5,8 @@ import torch
 
 from lambertloss import kernels
 from lambertloss.cli import main
+from lambertloss.kernels.backward_pass import BackwardPass
+from lambertloss.kernels.divergence import native as native_divergence
 from lambertloss.kernels.triton import configs
 from lambertloss.tools.device_check import comparisons, timing
 
@@ -24,8 +26,11 @@ def small(monkeypatch, tmp_path):
 
 
 def break_kernel(monkeypatch, backend, damage):
-    module = kernels.load_backend(backend)
-    monkeypatch.setattr(module, "backward", lambda *arguments, real=module.backward: damage(real(*arguments)))
+    def run(self, kept, real=BackwardPass.run):
+        grads = real(self, kept)
+        return damage(grads) if self.backend is kernels.load_backend(backend) and grads.weight is not None else grads
+
+    monkeypatch.setattr(BackwardPass, "run", run)
 
 
 @pytest.mark.parametrize("factor", [1, 1.05, torch.nan, None], ids=["whole", "wrong", "nan", "raises"])
@@ -54,6 +59,24 @@ def test_a_fault_that_only_the_timed_shape_meets_fails_the_check_and_progress_is
     output, progress = capsys.readouterr()
     assert output.count("FAILED") == output.count("the timed shape: the limits") == 4
     assert "1 of " in progress and "comparing torch, torch.bfloat16" in progress
+
+
+@pytest.mark.parametrize("flags", [[], ["--quick"]])
+def test_the_full_check_measures_the_peers_that_are_installed(flags, monkeypatch, tmp_path):
+    monkeypatch.delenv("TRITON_INTERPRET")
+    assert main(["check", *flags, "--json", str(tmp_path / "r.json")]) == 0
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert report["extra_mib"].keys() == report["seconds"].keys() >= {"eager PyTorch", "lambertloss exact"}
+    assert report["seconds"].keys() & {"Liger", "TRL"} == (set() if flags else {"Liger", "TRL"})
+    assert (len(report["comparisons"]) == 4) == bool(flags)
+
+
+def test_a_broken_divergence_fails_the_check(monkeypatch, capsys):
+    monkeypatch.delenv("TRITON_INTERPRET")
+    monkeypatch.setattr(native_divergence, "add_product", lambda *_: None)
+    assert main(["check", "--quick"]) == 1
+    before, _, after = capsys.readouterr().out.partition("token_divergence")
+    assert "FAILED" not in before and "FAILED" in after
 
 
 def test_a_screen_that_is_not_corrected_fails_the_check(monkeypatch):

@@ -2,7 +2,7 @@ import pytest
 
 from lambertloss.errors import UserError
 from lambertloss.sampling import vllm_setup
-from lambertloss.tools.serve import _without_keys, server_command
+from lambertloss.tools.serve import server_command, without_keys
 from lambertloss.trainer.config import Recipe
 
 
@@ -21,4 +21,4 @@ def test_a_server_is_opened_to_the_network_only_with_a_warning(tiny_task, monkey
 
 def test_the_logged_command_holds_no_key():
     words = ["--api-key", "a", "b", "--api_key=c", "--seed", "1"]
-    assert _without_keys(words) == ["--api-key", "***", "***", "--api_key=***", "--seed", "1"]
+    assert without_keys(words) == ["--api-key", "***", "***", "--api_key=***", "--seed", "1"]

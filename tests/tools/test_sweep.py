@@ -11,7 +11,7 @@ from lambertloss.tools.plots import summarize_runs
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.world import World
 
-SHIPPED = {"qwen3-8b": 10, "toy": 60, "toy-tuning": 24, "gradient-modes": 20}
+SHIPPED = {"qwen3-8b": 10, "gradient-modes": 20}
 SHIPPED |= {"expressions": 85, "expressions-tuning": 30}
 GRID = "[[grid]]\nseed = [0]\n"
 

@@ -44,6 +44,7 @@ def test_the_checker_refuses_other_digits_repeats_and_other_shapes(completion):
     assert expressions.reward(completion, "1 3 4 7 9 = 12") == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_trains_on_expressions_that_it_has_not_held_out(tmp_path):
     toy = "[toy]\ntask = 'expressions'\nmost_clean_steps = 100\n"
     (tmp_path / "s.toml").write_text(f"{toy}[set]\nsteps = 2\nlag = 2\neval_samples = 16\n[[grid]]\nseed = [0]\n")

@@ -14,6 +14,8 @@ from typing import Any
 import torch
 
 from lambertloss.errors import UserError
+from lambertloss.kernels import choose_backend
+from lambertloss.kernels.traits import TRAITS
 from lambertloss.tools.device_check import comparisons, timing
 
 log = logging.getLogger(__name__)
@@ -52,7 +54,7 @@ def _mode_name(gradient: str, logits: str) -> str:
 
 
 def _comparison_table(results: list[comparisons.Comparison]) -> str:
-    modes = [_mode_name(*mode) for mode in comparisons._MODES]
+    modes = [_mode_name(*mode) for mode in comparisons.MODES]
     rows: dict[tuple[str, str], dict[str, str]] = {}
     failures = ""
     for result in results:
@@ -67,13 +69,17 @@ def _comparison_table(results: list[comparisons.Comparison]) -> str:
     )
 
 
-def _compare_small_cases(labels: list[str], device: torch.device) -> list[comparisons.Comparison]:
+def _modes_of(label: str) -> list[tuple[str, str]]:
+    return [mode for mode in comparisons.MODES if mode[1] != "screened" or TRAITS[label.split()[0]].screens]
+
+
+def _compare_small_cases(
+    labels: list[str], dtypes: list[torch.dtype], device: torch.device
+) -> list[comparisons.Comparison]:
     results = []
-    groups = list(itertools.product(labels, comparisons.GRADIENT_TOLERANCE))
+    groups = list(itertools.product(labels, dtypes))
     for number, (label, dtype) in enumerate(groups, 1):
-        for gradient, logits in comparisons._MODES:
-            if logits == "screened" and label == "torch":  # which has no 8-bit matmul
-                continue
+        for gradient, logits in _modes_of(label):
             if label == "triton":
                 log.info("%d of %d: compiling triton, %s, %s", number, len(groups), dtype, _mode_name(gradient, logits))
             elif gradient == "exact":
@@ -82,15 +88,26 @@ def _compare_small_cases(labels: list[str], device: torch.device) -> list[compar
     return results
 
 
+def _compare_divergences(labels: list[str], device: torch.device) -> list[comparisons.Comparison]:
+    results = []
+    for label in labels:
+        log.info("comparing the divergence on %s", label)
+        for gradient, logits in _modes_of(label):
+            results.append(comparisons.compare_divergence(label, gradient, device, logits))
+    return results
+
+
 def _as_json(results: list[comparisons.Comparison]) -> list[dict[str, Any]]:
     return [{key: None if value == math.inf else value for key, value in r._asdict().items()} for r in results]
 
 
-def _timing_table(shape: dict[str, Any], seconds: dict[str, float | str]) -> str:
-    rows = ((name, value if isinstance(value, str) else f"{1000 * value:,.1f}") for name, value in seconds.items())
-    return _table(
-        ("N={tokens}, H={hidden_size}, V={vocab:,}, {dtype}".format(**shape), "forward and backward, ms"), *rows
+def _timing_table(shape: dict[str, Any], measured: dict[str, timing.Measured | str]) -> str:
+    rows = (
+        (name, own, "") if isinstance(own, str) else (name, f"{1000 * own.seconds:,.1f}", f"{own.extra_mib:,.0f}")
+        for name, own in measured.items()
     )
+    title = "N={tokens}, H={hidden_size}, V={vocab:,}, {dtype}".format(**shape)
+    return _table((title, "forward and backward, ms", "extra MiB"), *rows)
 
 
 def main(options: Namespace) -> None:
@@ -106,25 +123,33 @@ def main(options: Namespace) -> None:
         report["tuning"] = timing.tune(device)
         print(report["tuning"].get("failure") or f"The best configurations are saved in {report['tuning']['file']}\n")
 
-    results = _compare_small_cases(labels, device)
+    quick, dtypes = getattr(options, "quick", False), list(comparisons.GRADIENT_TOLERANCE)
+    if quick:
+        labels, dtypes = [choose_backend("auto", str(device))], [torch.bfloat16]
+    results = _compare_small_cases(labels, dtypes, device)
     print("Worst error against float64: of a value in nats, and of a gradient, relative.\n")
     print(_comparison_table(results), flush=True)
     report["comparisons"] = _as_json(results)
+    divergences = _compare_divergences(labels, device)
+    print(f"The same for token_divergence.\n\n{_comparison_table(divergences)}", flush=True)
+    report["divergence_comparisons"] = _as_json(divergences)
+    results += divergences
     failed = sum(bool(result.failure) for result in results) + ("failure" in report.get("tuning", ()))
     if not failed:  # after a fault the device may be unusable
         log.info("comparing at the timed shape")
-        head = timing.scaled_head(device)
-        at_size = [comparisons._compare_at_size(head, *mode) for mode in comparisons._MODES]
+        head = timing.scaled_head(device, quick=quick)
+        at_size = [comparisons.compare_at_size(head, *mode) for mode in comparisons.MODES]
         print(f"The same for 64 tokens at the timed shape.\n\n{_comparison_table(at_size)}", flush=True)
         report["comparisons_at_timed_shape"] = _as_json(at_size)
         failed = sum(bool(result.failure) for result in at_size)
         results += at_size
     if not failed:  # the time of a wrong result means nothing
-        log.info("timing")
+        measured = timing.measure_contenders(head, quick=quick)
         hidden, weight, _ = head
         sizes = {"tokens": len(hidden), "hidden_size": weight.shape[1], "vocab": len(weight)}
-        report |= {"shape": sizes | {"dtype": str(hidden.dtype)[6:]}, "seconds": timing.time_contenders(head)}
-        print(_timing_table(report["shape"], report["seconds"]))
+        report |= {"shape": sizes | {"dtype": str(hidden.dtype)[6:]}, "seconds": timing.seconds_in(measured)}
+        report["extra_mib"] = {name: own.extra_mib for name, own in measured.items() if not isinstance(own, str)}
+        print(_timing_table(report["shape"], measured))
         failed = sum(isinstance(value, str) for name, value in report["seconds"].items() if "lambertloss" in name)
     if options.json:
         options.json.write_text(json.dumps(report | {"passed": not failed}, indent=1) + "\n")

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 import warnings
@@ -12,8 +13,10 @@ import torch
 from torch import Tensor
 
 from lambertloss import reference
+from lambertloss.head.divergence import token_divergence
 from lambertloss.head.logprobs import token_logprobs
 from lambertloss.kernels import BACKENDS, choose_backend, native
+from lambertloss.kernels.divergence.interface import KINDS
 from lambertloss.losses import fused_regression_loss
 
 VALUE_TOLERANCE = 5e-4  # in nats, up to a hidden size of 512
@@ -21,7 +24,7 @@ GRADIENT_TOLERANCE = {torch.float32: 5e-4, torch.float16: 2e-3, torch.bfloat16: 
 SAMPLING_NOISE = 0.03
 _SCREENING_NOISE = 0.02  # in nats, on the worst logprob or entropy
 # Each is a `gradient` and its `logits`.
-_MODES = (("exact", "exact"), ("sampled", "exact"), ("sampled", "screened"), ("auto", "auto"))
+MODES = (("exact", "exact"), ("sampled", "exact"), ("sampled", "screened"), ("auto", "auto"))
 
 
 class Case(NamedTuple):
@@ -70,18 +73,47 @@ def _errors(case: Case, dtype: torch.dtype, device: torch.device, **method: str)
         leaves.append(torch.randn(case.vocab).to(device))
     old, advantages, *upstream = (torch.randn(size).to(device) for size in (shape, 2, shape, shape))
 
-    def run(function: Any, inputs: list[Tensor], **method: str) -> tuple[list[Tensor], tuple[Tensor, ...]]:
-        inputs = [leaf.detach().requires_grad_() for leaf in inputs]
+    def run(
+        function: Any, inputs: list[Tensor], trained: int, **method: Any
+    ) -> tuple[list[Tensor], tuple[Tensor, ...]]:
+        """`trained`: how many of the inputs. With the hidden states alone, the entropy gets no gradient."""
+        inputs = [leaf.detach().requires_grad_(number < trained) for number, leaf in enumerate(inputs)]
         bias = inputs[2] if case.options else None
         out = function(*inputs[:2], targets.view(shape), old, advantages, beta=1e-3, bias=bias, **options, **method)
-        total = out.loss + (out.logprobs * upstream[0] + out.entropy * upstream[1]).sum()
-        return [out.logprobs, out.entropy, out.log_ratio / case.tokens], torch.autograd.grad(total, inputs)
+        total = out.loss + (out.logprobs * upstream[0] + out.entropy * upstream[1] * (trained > 1)).sum()
+        return [out.logprobs, out.entropy, out.log_ratio / case.tokens], torch.autograd.grad(total, inputs[:trained])
 
-    values, grads = run(fused_regression_loss, leaves, **method)
-    true_values, true_grads = run(reference.fused_regression_loss, [leaf.double() for leaf in leaves])
+    wide = [leaf.double() for leaf in leaves]
+    values, grads = run(fused_regression_loss, leaves, 3, **method)
+    true_values, true_grads = run(reference.fused_regression_loss, wide, 3)
+    if method["gradient"] == "exact":  # which has two more ways: with logits held, and with a frozen head
+        grads += run(fused_regression_loss, leaves, 3, hold_mib=math.inf, **method)[1]
+        grads += run(fused_regression_loss, leaves, 1, **method)[1]
+        true_grads += true_grads + run(reference.fused_regression_loss, wide, 1)[1]
     value_errors = [(a - b).abs().max() for a, b in zip(values, true_values, strict=True)]
     grad_errors = [(a - b).norm() / b.norm() for a, b in zip(grads, true_grads, strict=True)]
     return torch.stack(value_errors).max().item(), torch.stack(grad_errors).max().item()
+
+
+def _divergence_errors(case: Case, kind: str, device: torch.device, **method: str) -> tuple[float, float]:
+    """In bfloat16. The teacher is wider, and its logits are the student's plus some noise."""
+    torch.manual_seed(0)
+    hidden, weight, _ = random_head(2 * case.tokens, case.hidden_size, case.vocab, torch.bfloat16, torch.device("cpu"))
+    teacher = [torch.cat([part, torch.randn(len(part), 16).to(part) / 2], 1).to(device) for part in (hidden, weight)]
+    upstream, options = torch.randn(2, len(hidden)).to(device), dict[str, Any](kind=kind)
+    if case.options:
+        options |= {"softcap": 30.0, "teacher_logit_scale": 0.8, "teacher_bias": torch.randn(case.vocab).to(device)}
+        options |= {"temperature": 0.9, "mask": torch.rand(len(hidden)).to(device) > 0.2}
+
+    def run(function: Any, dtype: torch.dtype, **method: str) -> tuple[Tensor, ...]:
+        leaves = [part.to(device, dtype).detach().requires_grad_() for part in (hidden, weight)]
+        values = torch.stack(function(*leaves, *(part.to(dtype) for part in teacher), **options, **method))
+        return values, *torch.autograd.grad(values, leaves, upstream.to(values.dtype))
+
+    values, *grads = run(token_divergence, torch.bfloat16, **method)
+    true_values, *true_grads = run(reference.token_divergence, torch.float64)
+    grad_errors = [(a - b).norm() / b.norm() for a, b in zip(grads, true_grads, strict=True)]
+    return (values - true_values).abs().max().item(), torch.stack(grad_errors).max().item()
 
 
 @contextlib.contextmanager
@@ -153,7 +185,17 @@ def compare(label: str, dtype: torch.dtype, gradient: str, device: torch.device,
     return _judge(label, dtype, gradient, logits, trials)
 
 
-def _compare_at_size(head: list[Tensor], gradient: str, logits: str) -> Comparison:
+def compare_divergence(label: str, gradient: str, device: torch.device, logits: str) -> Comparison:
+    """Likewise for `token_divergence`, whose kinds take turns."""
+    cases = zip(CASES + GPU_CASES * (device.type == "cuda"), itertools.cycle(KINDS))
+    trials = [
+        _Trial(f"{kind}, {case}", case.hidden_size, functools.partial(_divergence_errors, case, kind, device))
+        for case, kind in cases
+    ]
+    return _judge(label, torch.bfloat16, gradient, logits, trials)
+
+
+def compare_at_size(head: list[Tensor], gradient: str, logits: str) -> Comparison:
     """With the back end that will be timed, and a few more tokens: at a GPU's largest size they begin a second span."""
     hidden, weight, targets = head
     longer = [torch.cat([hidden, hidden[:300]]), weight, torch.cat([targets, targets[:300].flip(0)])]

@@ -1,11 +1,11 @@
-"""Time at a real head's shape: ours beside PyTorch's, and one launch configuration beside another."""
+"""Time and memory at a real head's shape: ours beside others', and one launch configuration beside another."""
 
 import functools
 import logging
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,18 +13,21 @@ from torch import Tensor
 
 from lambertloss.head.logprobs import token_logprobs
 from lambertloss.kernels import native
-from lambertloss.tools.device_check import comparisons
+from lambertloss.memory import peak_memory, reset_peak_memory
+from lambertloss.tools.device_check import comparisons, peers
 
 log = logging.getLogger(__name__)
 VOCAB = 151_936  # Qwen3's
 CPU_SHAPE = (256, 1024, VOCAB)
 
 
-def scaled_head(device: torch.device) -> list[Tensor]:
+def scaled_head(device: torch.device, *, quick: bool = False) -> list[Tensor]:
     """In the dtype that suits PyTorch best here, and small enough for its logits."""
     if device.type != "cuda":
         fast_bfloat16 = {"avx512bf16", "amx"} & set(native.instruction_sets())
-        return comparisons.random_head(*CPU_SHAPE, torch.bfloat16 if fast_bfloat16 else torch.float32, device)
+        tokens, hidden_size, vocab = CPU_SHAPE
+        dtype = torch.bfloat16 if fast_bfloat16 else torch.float32
+        return comparisons.random_head(tokens, hidden_size, vocab // 4 if quick else vocab, dtype, device)
     torch.cuda.empty_cache()
     free, native_bfloat16 = torch.cuda.mem_get_info(device)[0], torch.cuda.is_bf16_supported(including_emulation=False)
     tokens = min(16_384, max(256, 2 ** int(math.log2(free / (32 * VOCAB)))))
@@ -55,21 +58,54 @@ def _ours(*head: Tensor, **method: Any) -> Tensor:
     return token_logprobs(*head, **method).logprobs
 
 
-def time_contenders(head: list[Tensor]) -> dict[str, float | str]:
-    """Seconds, or why there are none."""
-    contenders: dict[str, Callable[..., Tensor]] = {
-        "lambertloss auto, with logits auto": functools.partial(_ours, gradient="auto", logits="auto"),
-        **{f"lambertloss {mode}": functools.partial(_ours, gradient=mode) for mode in ("auto", "exact")},
-        "eager PyTorch": eager_logprobs,
-        "torch.compile": lambda *head: torch.compile(eager_logprobs, fullgraph=True)(*head),
+class Measured(NamedTuple):
+    seconds: float
+    extra_mib: float  # the peak beyond the inputs and the returned gradients
+
+
+def _extra_mib_of(function: Callable[..., Tensor], hidden: Tensor, weight: Tensor, targets: Tensor) -> float:
+    leaves = [hidden.detach().requires_grad_(), weight.detach().requires_grad_()]
+    before = reset_peak_memory(hidden.device)
+    logprobs = function(*leaves, targets)
+    forward_peak = peak_memory(hidden.device)
+    returned = sum(grad.nbytes for grad in torch.autograd.grad(logprobs, leaves, torch.ones_like(logprobs)))
+    return (max(forward_peak, peak_memory(hidden.device) - returned) - before) / 2**20
+
+
+def measure_contenders(head: list[Tensor], *, quick: bool = False) -> dict[str, Measured | str]:
+    """A text says why there is no figure. `quick` leaves out those that must be imported or compiled first."""
+
+    def ours(**method: Any) -> Callable[[torch.device], Callable[..., Tensor]]:
+        return lambda device: functools.partial(_ours, **method)
+
+    contenders: dict[str, Callable[[torch.device], Callable[..., Tensor]]] = {
+        "lambertloss auto, with logits auto": ours(gradient="auto", logits="auto"),
+        "lambertloss auto": ours(gradient="auto"),
+        "lambertloss exact": ours(),
+        "lambertloss exact, with all logits held": ours(hold_mib=math.inf),
+        "eager PyTorch": lambda device: eager_logprobs,
     }
-    results: dict[str, float | str] = {}
-    for name, function in contenders.items():
+    if not quick:
+        contenders |= {"torch.compile": lambda device: torch.compile(eager_logprobs, fullgraph=True)}
+        contenders |= peers.installed()
+    results: dict[str, Measured | str] = {}
+    for name, load in contenders.items():
+        log.info("timing %s", name)
         try:
-            results[name] = seconds_of(function, *head)
-        except Exception as error:  # no compiler, or no memory
+            function = load(head[0].device)
+            results[name] = Measured(seconds_of(function, *head), _extra_mib_of(function, *head))
+        except Exception as error:  # no compiler, no memory, or another version of a peer
             results[name] = f"failed: {' '.join(repr(error).split())[:200]}"
     return results
+
+
+def seconds_in(results: dict[str, Measured | str]) -> dict[str, float | str]:
+    return {name: result if isinstance(result, str) else result.seconds for name, result in results.items()}
+
+
+def time_contenders(head: list[Tensor]) -> dict[str, float | str]:
+    """Seconds, or why there are none."""
+    return seconds_in(measure_contenders(head))
 
 
 def tune(device: torch.device) -> dict[str, Any]:
