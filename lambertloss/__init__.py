@@ -1,5 +1,8 @@
 """From a language model's hidden states to an off-policy RL loss, without the full logits."""
 
+from lambertloss import released  # noqa: F401  # first, so that it sees every other import
+
+# isort: split
 from lambertloss import reference, theory
 from lambertloss.advantages import (
     astar_po_advantage,
@@ -9,6 +12,8 @@ from lambertloss.advantages import (
     lambert_advantage,
     oapl_advantage,
 )
+from lambertloss.api import Run, train
+from lambertloss.head.divergence import TokenDivergence, token_divergence
 from lambertloss.head.logprobs import TokenStats, token_logprobs
 from lambertloss.head.supervised import cross_entropy
 from lambertloss.head.token_sets import selected_logprobs, support_logprobs
@@ -24,15 +29,15 @@ from lambertloss.losses import (
     sequence_sum,
     weighted_likelihood_loss,
 )
-from lambertloss.released import moves
+from lambertloss.thinning import thinning_chances, thinning_weights
 
 __version__ = "0.1.0"
-
-moves.redirect(__name__)
 
 __all__ = [
     "LambertLoss",
     "LossOutput",
+    "Run",
+    "TokenDivergence",
     "TokenStats",
     "astar_po_advantage",
     "centered_advantage",
@@ -53,6 +58,10 @@ __all__ = [
     "sequence_sum",
     "support_logprobs",
     "theory",
+    "thinning_chances",
+    "thinning_weights",
+    "token_divergence",
     "token_logprobs",
+    "train",
     "weighted_likelihood_loss",
 ]

@@ -1,18 +1,20 @@
 """The `lambertloss` command: its arguments, its log and its errors."""
 
 import argparse
+import contextlib
 import importlib.util
 import logging
 import os
 import sys
 import typing
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from lambertloss.errors import UserError
+from lambertloss.cli.streams import lasting_output, silence
+from lambertloss.errors import UserError, printable
 
-TRAIN_EXTRA = ("transformers", "pydantic", "math_verify", "matplotlib", "scipy", "pyarrow", "tqdm")
+TRAIN_EXTRA = ("transformers", "pydantic", "math_verify", "matplotlib", "scipy", "pyarrow", "psutil", "tqdm")
 
 
 class _OneReward(argparse.Action):
@@ -62,6 +64,7 @@ def _parser(with_trainer: bool = True) -> argparse.ArgumentParser:
 
     verify = command("check", check.main, "compare the kernels with float64 on this device, and time them")
     verify.add_argument("--json", type=Path, metavar="FILE", help="also save the report")
+    verify.add_argument("--quick", action="store_true", help="only the back end in use, beside eager PyTorch")
     verify.add_argument("--tune", action="store_true", help="first find and save this GPU's best launch configurations")
     if not with_trainer:
         parser.epilog = "The other commands need the train extra: pip install '.[train]' in a clone."
@@ -88,10 +91,11 @@ def _parser(with_trainer: bool = True) -> argparse.ArgumentParser:
     for sub in (demo, train, evaluate, sweep, plan, serve):
         _add_recipe_flags(sub, many="data" if sub is evaluate else "")
 
-    plot = command("plot", commands.plot, "draw reward and entropy")
+    plot = command("plot", commands.plot, "draw training curves, with evaluations on top")
     plot.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's folder, or a folder of runs")
     plot.add_argument("--output", "-o", type=Path, help="default: plot.png in the first folder")
-    saved = command("completions", commands._completions, "show the best and the worst completions that a run saved")
+    plot.add_argument("--metrics", nargs="+", metavar="NAME", help="of metrics.jsonl (default: reward and entropy)")
+    saved = command("completions", commands.completions, "show the best and the worst completions that a run saved")
     saved.add_argument("run", type=Path, metavar="RUN", help="a run's folder")
     saved.add_argument("--count", "-n", type=int, default=5, help="of each (default: 5)")
     saved.add_argument("--from-step", type=int, default=1, metavar="STEP", help="leave out earlier steps")
@@ -117,13 +121,20 @@ def _unknown_argument(name: str, parser: argparse.ArgumentParser, with_trainer: 
     return UserError(f"unknown argument {name}; {hint}")
 
 
+def missing_packages() -> list[str]:
+    return [name for name in TRAIN_EXTRA if importlib.util.find_spec(name) is None]
+
+
+def require_train_extra(user: str) -> None:
+    if missing := missing_packages():
+        raise UserError(f"{user} needs the train extra ({missing[0]} is missing): pip install '.[train]' in a clone")
+
+
 def _run(arguments: list[str]) -> None:
-    missing = [name for name in TRAIN_EXTRA if importlib.util.find_spec(name) is None]
-    core = arguments[:1] in (["check"], ["--version"]) or bool(missing and arguments[:1] in ([], ["-h"], ["--help"]))
-    if missing and not core:
-        raise UserError(
-            f"this command needs the train extra ({missing[0]} is missing): pip install '.[train]' in a clone"
-        )
+    wants_help = arguments[:1] in ([], ["-h"], ["--help"])
+    core = arguments[:1] in (["check"], ["--version"]) or bool(wants_help and missing_packages())
+    if not core:
+        require_train_extra("this command")
     end = arguments.index("--") if arguments[:1] == ["serve"] and "--" in arguments else len(arguments)
     options, unknown = _parser(with_trainer=not core).parse_known_args(arguments[:end])
     if unknown:
@@ -132,20 +143,41 @@ def _run(arguments: list[str]) -> None:
     options.action(options)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+class _Printable(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
+@contextlib.contextmanager
+def logging_to_stderr() -> Iterator[logging.Logger]:
     log, handler = logging.getLogger("lambertloss"), logging.StreamHandler()
+    handler.setFormatter(_Printable())
     log.addHandler(handler)
     log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     try:
-        _run(list(sys.argv[1:] if arguments is None else arguments))
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (UserError, ImportError, OSError) as error:
-        log.error("lambertloss: error: %s", error)
-        return 1
-    except KeyboardInterrupt:
-        return 130
+        yield log
     finally:
         log.removeHandler(handler)
+
+
+def _report(arguments: list[str], is_long: bool) -> int:
+    with logging_to_stderr() as log:
+        try:
+            _run(arguments)
+        except (UserError, ImportError, OSError) as error:
+            if isinstance(error, BrokenPipeError) and not is_long:  # the reader, such as `head`, has seen enough
+                silence(sys.stdout)
+                return 0
+            log.error("lambertloss: error: %s", error)
+            return 1
+        except KeyboardInterrupt:
+            return 130
     return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    is_long = arguments[:1] in (["train"], ["demo"], ["sweep"], ["eval"])
+    with lasting_output() if is_long else contextlib.nullcontext():
+        return _report(arguments, is_long)

@@ -14,11 +14,12 @@ from lambertloss.cli.idle_flags import warn_of_idle_flags
 from lambertloss.errors import UserError
 from lambertloss.problems.completion_files import read_completions
 from lambertloss.problems.text_files import read_text
-from lambertloss.rewards.grader import Grader, _parts_of
-from lambertloss.trainer.config import Recipe, _overridden, is_saved_recipe, load_recipe, make_recipe
+from lambertloss.rewards.grader import Grader, parts_of
+from lambertloss.trainer.config import Recipe, is_saved_recipe, load_recipe, make_recipe, overridden
+from lambertloss.trainer.model.model_files import newest_export
 from lambertloss.trainer.output import run_folder
 from lambertloss.trainer.output.metrics import read_metrics
-from lambertloss.trainer.task import check_task, read_problems
+from lambertloss.trainer.task import check_task, load_toolbox, read_problems
 from lambertloss.trainer.world import join_world
 
 log = logging.getLogger(__name__)
@@ -28,25 +29,30 @@ def _flags(options: Namespace) -> dict[str, Any]:
     return {key: value for key, value in vars(options).items() if key in Recipe.model_fields}
 
 
-def _output_folder(flags: dict[str, Any], kind: str) -> Path:
+def output_folder(flags: dict[str, Any], kind: str) -> Path:
     """The user's, or a new one."""
     numbered = (Path("runs", f"{kind}-{number}") for number in itertools.count(1))
     return Path(flags.get("output_dir") or next(path for path in numbered if not path.exists()))
 
 
-def train(options: Namespace) -> None:
-    recipe = load_recipe(options.recipe, _flags(options))
+def recipe_to_train(file: Path | None, flags: dict[str, Any], *, resume: bool) -> Recipe:
+    recipe = load_recipe(file, flags)
     saved = Path(recipe.output_dir, "recipe.toml")
-    if options.resume and options.recipe is None and saved.exists():
-        recipe = load_recipe(saved, _flags(options) | {"output_dir": recipe.output_dir})
-    elif options.resume and options.recipe is None and not recipe.model:
+    if resume and file is None and saved.exists():
+        recipe = load_recipe(saved, flags | {"output_dir": recipe.output_dir})
+    elif resume and file is None and not recipe.model:
         raise UserError(
             f"{recipe.output_dir} holds no run to resume; check --output-dir, or give a recipe to start one"
         )
-    recipe.require("model", "data")
-    warn_of_idle_flags("train", _flags(options), recipe)
+    recipe.require_task()
+    warn_of_idle_flags("train", flags, recipe)
+    return recipe
+
+
+def train(options: Namespace) -> None:
+    recipe = recipe_to_train(options.recipe, _flags(options), resume=options.resume)
     from lambertloss.trainer import loop
-    from lambertloss.trainer.saved_rollouts import before_and_after
+    from lambertloss.trainer.output.saved_rollouts import before_and_after
 
     with join_world(recipe.timeout_minutes) as world:
         is_finished = loop.train(recipe, world, resume=options.resume, overwrite=options.overwrite)
@@ -59,13 +65,13 @@ def demo(options: Namespace) -> None:
     from lambertloss.trainer import loop
 
     flags = _flags(options)
-    folder = _output_folder(flags, "demo")
+    folder = output_folder(flags, "demo")
     chosen = make_recipe(flags | {"output_dir": str(folder)}, "flags", strict=False)
     run_folder.check_usable(chosen, resume=False, overwrite=options.overwrite)
     with join_world() as world:
         log.info("warming up a tiny Qwen3 on addition")
         task = world.on_first(lambda: toy.prepare_task(folder / f"task-{chosen.seed}", chosen.seed))
-        recipe = make_recipe(_overridden(task, chosen.model_dump(exclude_unset=True)), "flags")
+        recipe = make_recipe(overridden(task, chosen.model_dump(exclude_unset=True)), "flags")
         warn_of_idle_flags("demo", flags, recipe)
         if loop.train(recipe, world, overwrite=options.overwrite) and world.rank == 0:
             before, *_, after = read_metrics(folder / "metrics.jsonl")
@@ -78,38 +84,45 @@ def evaluate(options: Namespace) -> None:
     flags = _flags(options)
     if "data" in flags:
         flags["eval_data"] = [*flags.pop("data"), *flags.get("eval_data", ())]
-    if "temperature" in flags and "eval_temperature" not in flags:
-        flags["eval_temperature"] = flags.pop("temperature")
+    for key in ("temperature", "top_k", "top_p"):
+        if key in flags and f"eval_{key}" not in flags:
+            flags[f"eval_{key}"] = flags.pop(key)
     file = options.recipe / "recipe.toml" if options.recipe and options.recipe.is_dir() else options.recipe
     if file and is_saved_recipe(file) and "model" not in flags:
-        if not (file.parent / "model").exists():
+        if not (export := newest_export(file.parent)).exists():
             raise UserError(f"{file.parent} has no trained model yet; finish it with --resume, or name another --model")
-        flags["model"] = str(file.parent / "model")
-    folder = _output_folder(flags, "eval")
-    recipe = load_recipe(file, flags).model_copy(update={"lora_rank": 0, "output_dir": str(folder)})
+        flags["model"] = str(export)
+    folder = output_folder(flags, "eval")
+    no_training = {"lora_rank": 0, "top_k": 0, "top_p": 1.0}
+    recipe = load_recipe(file, flags).model_copy(update={"output_dir": str(folder), **no_training})
     recipe.require("model", "eval_data")
+    if "quantize" not in flags and all(
+        Path(recipe.model, name).exists() for name in (run_folder.EXPORT_NOTE, "config.json")
+    ):
+        recipe = recipe.model_copy(update={"quantize": "none"})  # a second rounding would undo the merged adapters
     warn_of_idle_flags("eval", flags, recipe)
-    if cause := run_folder._why_outdated(Path(recipe.model)):
+    if cause := run_folder.why_outdated(Path(recipe.model)):
         log.warning(
             "%s is an older model, not the run's latest weights: %s. Finish the run with --resume; with --steps at its "
             "last checkpoint, that only exports the model",
             *(recipe.model, cause),
         )
     from lambertloss.trainer import evaluation
-    from lambertloss.trainer.model.policy import Policy
-    from lambertloss.trainer.rollouts import Actor
+    from lambertloss.trainer.model.teacher import load_policy
+    from lambertloss.trainer.overlap import make_actor
 
     grader = Grader.for_recipe(recipe)
     with contextlib.closing(grader), join_world(recipe.timeout_minutes) as world:
         folder = world.gather(folder)[0]
         if (folder / "completions.jsonl").exists() and not options.overwrite:
             raise UserError(f"{folder} already holds an evaluation; pass --overwrite, or choose another --output-dir")
+        toolbox = load_toolbox(recipe, grader)
         columns = {key: flags[key] for key in ("problem_column", "answer_column", "encoding") if key in flags}
         benchmarks = evaluation.load_benchmarks(recipe, grader, **columns)
         check_task(recipe, grader, *benchmarks.values())
-        policy = Policy(recipe, world, trainable=False)
-        prompts = evaluation.benchmark_prompts(benchmarks, policy)
-        with contextlib.closing(Actor(policy, grader)) as actor:
+        policy = load_policy(recipe, world, trainable=False)
+        prompts = evaluation.benchmark_prompts(benchmarks, policy, toolbox)
+        with contextlib.closing(make_actor(policy, grader, toolbox)) as actor:
             results = evaluation.evaluate(actor, prompts, folder / "completions.jsonl")
         if world.rank == 0:
             content = {
@@ -140,8 +153,9 @@ def plot(options: Namespace) -> None:
 
     first = options.runs[0]
     file = options.output or (first if first.is_dir() else first.parent) / "plot.png"
-    plot_runs(options.runs, file)
-    print(summarize_runs(options.runs))
+    metrics = [key for word in vars(options).get("metrics") or () for key in word.split(",")]
+    plot_runs(options.runs, file, metrics)
+    print(summarize_runs(options.runs, metrics))
     log.info("plot: %s", file)
 
 
@@ -161,15 +175,15 @@ def serve(options: Namespace) -> None:
     recipe = load_recipe(options.recipe, _flags(options))
     recipe.require("model")
     warn_of_idle_flags("serve", _flags(options), recipe.model_copy(update={"sampler": "vllm-server"}))
-    from lambertloss.tools.serve import _without_keys, server_command
+    from lambertloss.tools.serve import server_command, without_keys
 
     command, environment = server_command(recipe, options.host, options.port, options.passed_on)
-    log.info("%s", shlex.join([*(f"{key}={value}" for key, value in environment.items()), *_without_keys(command)]))
+    log.info("%s", shlex.join([*(f"{key}={value}" for key, value in environment.items()), *without_keys(command)]))
     os.execve(command[0], command, os.environ | environment)
 
 
-def _completions(options: Namespace) -> None:
-    from lambertloss.trainer.saved_rollouts import best_and_worst
+def completions(options: Namespace) -> None:
+    from lambertloss.trainer.output.saved_rollouts import best_and_worst
 
     if options.count < 1:
         raise UserError("--count must be 1 or more")
@@ -177,30 +191,32 @@ def _completions(options: Namespace) -> None:
 
 
 def data(options: Namespace) -> None:
-    recipe = make_recipe(_overridden({}, _flags(options)), "flags", strict=False)
+    recipe = make_recipe(overridden({}, _flags(options)), "flags", strict=False)
     with contextlib.closing(Grader.for_recipe(recipe)) as grader:
         problems = read_problems(options.file, recipe, grader)
-        grader._check(problems)
+        grader.check_problems(problems)
     for problem in problems:
         answer = problem.answer if problem.answers or not problem.row else problem.row.answer
-        earlier = {"earlier_messages": problem.earlier} if problem.earlier else {}
-        print(json.dumps({"problem": problem.text, "answer": answer, **earlier}, default=str))
+        chat: dict[str, Any] = {"earlier_messages": problem.earlier} if problem.earlier else {}
+        chat |= {"later_messages": problem.later} if problem.later else {}
+        chat |= {"chat_template_kwargs": problem.options} if problem.options else {}
+        print(json.dumps({"problem": problem.text, "answer": answer, **chat}, default=str))
 
 
 def grade(options: Namespace) -> None:
-    settings = make_recipe(_overridden({}, _flags(options)), "flags", strict=False)
+    settings = make_recipe(overridden({}, _flags(options)), "flags", strict=False)
     warn_of_idle_flags("grade", _flags(options).keys() - {"problem_column"}, settings)
     text = read_text(options.file, options.encoding)
     with contextlib.closing(Grader.for_recipe(settings)) as grader:
-        lines = read_completions(options.file, text, settings.answer_column, settings.list_answers, grader._needs)
+        lines = read_completions(options.file, text, settings.answer_column, settings.list_answers, grader.needs)
         if known := [line for line in lines if line]:
-            grader._check([problem for _, problem in known])
+            grader.check_problems([problem for _, problem in known])
         grades = grader([completion for completion, _ in known], [problem for _, problem in known])
     results = iter(grades)
     written = filter(None, (line.strip().lstrip("\ufeff") for line in text.split("\n")))
     for source, line in zip(written, lines, strict=True):
         result = next(results) if line else None
-        parts = {"rewards": _parts_of(result)} if result and len(_parts_of(result)) > 1 else {}
+        parts = {"rewards": parts_of(result)} if result and len(parts_of(result)) > 1 else {}
         print(json.dumps(json.loads(source) | {"reward": result and result.reward} | parts))
     mean, timeouts = sum(g.reward for g in grades) / max(len(grades), 1), sum(g.timed_out for g in grades)
     log.info("%d completions, mean reward %.4f, %d time-outs", len(grades), mean, timeouts)
