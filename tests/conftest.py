@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -11,6 +12,8 @@ from hypothesis import HealthCheck, settings
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
 os.environ["HF_HUB_OFFLINE"] = "1"
+# Inductor's cache does not see our operators' shape rules, so another checkout's would serve stale guards.
+os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", os.path.join(sys.prefix, "inductor-cache"))
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
@@ -19,6 +22,21 @@ settings.register_profile(
     "quick", max_examples=25, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+gc.set_threshold(50_000, 20, 100)  # with torch and transformers loaded, a full collection takes a third of a second
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    if os.environ.get("TRITON_INTERPRET") == "1" and "triton" in sys.modules:
+        import quick_interpreter
+
+        quick_interpreter.install()
+
+
+def pytest_sessionfinish():
+    gc.unfreeze()  # or Triton reports its objects as leaked
 
 
 @pytest.fixture(autouse=True)
@@ -45,19 +63,17 @@ def public_data():
     return Path(os.environ["LAMBERTLOSS_TEST_DATA"])
 
 
-@pytest.fixture(scope="session")
-def smollm2():
-    from benchmarks.support.smollm2 import model_folder
-
-    return model_folder()
-
-
 def downloaded(name):
     """Its folder. Tests themselves run offline."""
     files = ["*.json", "merges.txt", "vocab.txt", "model.safetensors"]
     script = f"import huggingface_hub as hub; print(hub.snapshot_download({name!r}, allow_patterns={files}))"
     online = {key: value for key, value in os.environ.items() if key != "HF_HUB_OFFLINE"}
     return subprocess.check_output([sys.executable, "-c", script], env=online, text=True).strip()
+
+
+@pytest.fixture(scope="session")
+def smollm2():
+    return downloaded("HuggingFaceTB/SmolLM2-135M-Instruct")
 
 
 @pytest.fixture(scope="session")
@@ -94,3 +110,10 @@ def tiny_task(tmp_path_factory):
         **{"instruction": "", "max_new_tokens": 8, "max_prompt_tokens": 16, "learning_rate": 1e-3, "beta": 0.1},
         **{"prompts_per_step": 3, "lag": 3, "steps": 8, "compute_dtype": "float32"},
     }
+
+
+@pytest.fixture(scope="session")
+def tool_task(tmp_path_factory):
+    import tool_model
+
+    return tool_model.make_task(tmp_path_factory.mktemp("tools"))

@@ -5,10 +5,8 @@ import pytest
 
 from benchmarks import report
 from benchmarks.__main__ import still_close
-from benchmarks.experiments import claims
-from benchmarks.experiments import objective_plan as _objective_plan
+from benchmarks.experiments import between, claims, objective_plan
 from benchmarks.inputs import Case
-from benchmarks.released import between
 from lambertloss.trainer.config import Recipe
 
 SECONDS = {"sampled": [2], "exact": [9, 8], "eager": [13], "torch.compile": [10], "trl": [16], "liger": [21]}
@@ -59,9 +57,9 @@ def test_only_two_digits_strictly_between_the_bounds_are_paid():
 
 def test_each_objective_gets_the_same_tuning_on_other_seeds_and_runs_at_its_best():
     results = {}
-    for stage in _objective_plan.stages(results):
+    for stage in objective_plan.stages(results):
         for run in stage:  # the highest rate earns the most reward, but goes too far for it
             results[run] = {"reward": run.knob / 10 + 1000 * run.rate, "distance": 50 * (run.rate > 5e-5)}
-    trials = [(run.objective, run.lag) for run in results if run.seed not in _objective_plan.SEEDS]
-    assert {trials.count(contest) for contest in _objective_plan.CONTESTS} == {5}
-    assert [(run.knob, run.rate) for run in _objective_plan.tuned("grpo", 16, results)] == [(5, 3e-5)] * 3
+    trials = [(run.objective, run.lag) for run in results if run.seed not in objective_plan.SEEDS]
+    assert {trials.count(contest) for contest in objective_plan.CONTESTS} == {5}
+    assert [(run.knob, run.rate) for run in objective_plan.tuned("grpo", 16, results)] == [(5, 3e-5)] * 3

@@ -11,6 +11,7 @@ import pytest
 import torch
 import triton
 from manual import ROOT
+from tiny_models import own_logprobs, tiny
 
 from lambertloss.cli import main
 from lambertloss.kernels.triton import configs
@@ -69,6 +70,17 @@ def test_every_flag_and_recipe_key_is_still_there_with_its_default(surface):
     assert Recipe().model_dump(include=set(surface["recipe"])) == surface["recipe"]
 
 
+@pytest.mark.slow
+def test_a_moved_module_is_still_an_attribute_of_its_package():
+    script = """
+import lambertloss, lambertloss.trainer.loop, lambertloss.kernels
+assert lambertloss.logprobs.token_logprobs is lambertloss.token_logprobs
+assert lambertloss.trainer.policy.Policy and lambertloss.kernels.chunks and not hasattr(lambertloss, "nothing")
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.slow
 def test_a_moved_script_runs_under_its_released_name(tmp_path):
     subprocess.run([sys.executable, "-m", "benchmarks.regimes", tmp_path / "figure.png"], cwd=ROOT, check=True)
     assert (tmp_path / "figure.png").stat().st_size > 1000
@@ -115,3 +127,50 @@ def test_a_fused_model_that_a_release_pickled_whole_is_still_fused(file):
     torch.testing.assert_close(model(input_ids=ids[:, :-1], targets=ids[:, 1:]).logprobs, expected)
     output = model(input_ids=ids, labels=ids)
     assert output.logits is None and output.loss.item() == pytest.approx(-expected.mean().item(), rel=1e-5)
+
+
+def test_released_packing_gives_each_sequence_its_own_prompt():
+    from lambertloss.trainer.packing import Pair, pack, split_by_budget
+
+    pairs = [Pair([5, 6], [7, 8, 9]), Pair([5, 6], [1]), Pair([3], [4, 2])]
+    inputs, cu_seqlens = pack(pairs, torch.device("cpu"))
+    assert inputs["input_ids"].tolist() == [[5, 6, 7, 8, 5, 6, 3, 4]] and cu_seqlens.tolist() == [0, 3, 4, 6]
+    assert inputs["position_ids"].tolist() == [[0, 1, 2, 3, 0, 1, 0, 1]] and inputs["packed_lengths"] == [4, 2, 2]
+    assert inputs["logits_to_keep"].tolist() == [1, 2, 3, 5, 6, 7] and split_by_budget(pairs, 4) == [[0], [1, 2]]
+
+
+def test_a_released_head_call_still_gives_its_result():
+    from lambertloss.integrations.head_call import HeadCall
+    from lambertloss.integrations.probe import Transform
+
+    model, ids = tiny("gemma2", final_logit_softcapping=2.0), torch.arange(3, 9)[None]
+    call = HeadCall(model, Transform(), ids, {})
+    logprobs, _ = call.result(call.run(model, input_ids=ids).logits)
+    torch.testing.assert_close(logprobs, own_logprobs(model, ids, ids))
+
+
+def test_a_released_program_still_draws_and_grades_single_requests(tiny_task, tmp_path):
+    from stub_server import Stub
+    from trainers import make_trainer
+
+    from lambertloss.sampling import Request
+    from lambertloss.trainer.rollouts import Actor
+
+    with Stub(tiny_task["model"]).serving() as url:
+        trainer = make_trainer(tiny_task, sampler="vllm-server", sampler_urls=[url], output_dir=str(tmp_path))
+        actor, prompts = Actor(trainer.policy, trainer.actor.grader), trainer.data[:3]
+        attempts = actor.attempt(prompts, range(3), 1.0)
+        requests = [Request(prompt.tokens, seed) for seed, prompt in enumerate(prompts)]
+        drawn = actor.sampler.generate(requests, max_new_tokens=8, temperature=1.0)
+        actor.close()
+        trainer.actor.close()
+    assert actor.grade(prompts, drawn) == attempts
+    ((_, completion), old_logprobs, _, _, _), (tokens, logprobs) = attempts[0], drawn[0]
+    assert (completion, old_logprobs) == (tokens, logprobs)
+
+
+def test_a_released_reader_still_takes_a_path(tmp_path):
+    from lambertloss.problems.rows import read_rows
+
+    (file := tmp_path / "rows.jsonl").write_text('{"problem": "Why?"}')
+    assert [row.fields for row in read_rows(file, bool)] == [{"problem": "Why?"}]

@@ -65,6 +65,7 @@ def test_the_environment_chooses_the_logits(monkeypatch):
     from verl.utils.kernel.linear_cross_entropy import linear_cross_entropy
 
     monkeypatch.setenv("LAMBERTLOSS_LOGITS", "screened")
+    monkeypatch.setenv("LAMBERTLOSS_HOLD_MIB", "8")
     before = ll.logits_counts()["screened"]
     linear_cross_entropy(*random_head((2, 5), 16, 70))
     assert ll.logits_counts()["screened"] == before + 1
@@ -107,11 +108,11 @@ def test_sharded_heads_get_verls_gradients(tmp_path):
     ],
 )
 def test_rewards_that_verl_ships_read_verls_rows(tmp_path, function, source, right, wrong):
-    from lambertloss.problems.loading import load_problems
+    from lambertloss.problems.loading import read_source
     from lambertloss.rewards.grader import Grader
 
     row = {"data_source": source, "prompt": [{"role": "user", "content": "8 * 9?"}], "extra_info": {"index": 0}}
     (tmp_path / "rows.jsonl").write_text(json.dumps(row | {"reward_model": {"style": "rule", "ground_truth": "72"}}))
     grader = Grader(f"verl:{function}")
-    grades = grader([right, wrong], load_problems(str(tmp_path / "rows.jsonl"), _needs=grader._needs) * 2)
+    grades = grader([right, wrong], read_source(str(tmp_path / "rows.jsonl"), needs=grader.needs) * 2)
     assert grades[0].reward == 1 and grades[1].reward <= 0

@@ -1,10 +1,13 @@
 """Real vLLM. Each engine lives in a process of its own."""
 
 import contextlib
+import json
+import math
 import os
 import re
 import shutil
 import socket
+import statistics
 import subprocess
 import sys
 import time
@@ -13,8 +16,9 @@ from pathlib import Path
 import pytest
 from manual import ROOT
 from run_results import flags, steps_of
+from tiny_models import tiny
 from trainers import make_trainer
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, BitsAndBytesConfig
 
 from lambertloss.cli import main
 from lambertloss.sampling import Request, weight_files
@@ -67,7 +71,7 @@ def test_two_ranks_train_and_vllm_follows_the_exported_model(tiny_task, tmp_path
     steps = steps_of(tmp_path)
     assert [line["lag"] for line in steps] == [0, 1, 2, 0, 1, 2, 0]
     assert max(line["mismatch"] for line in steps) < 1e-5 and steps[2]["log_ratio_max"] > 0.01
-    python(__file__, tmp_path)
+    python(__file__, "check_sync", tmp_path)
 
 
 def test_the_demo_learns_through_vllm(tmp_path):
@@ -84,6 +88,36 @@ def test_a_sweep_with_and_without_lora_runs_in_one_process(tiny_task, tmp_path):
     python("-m", "lambertloss", "sweep", tmp_path / "s.toml", *flags(settings))
     runs = [steps_of(folder) for folder in tmp_path.glob("lora_rank=*")]
     assert len(runs) == 4 and all(steps[2]["log_ratio_max"] > 0.01 and steps[3]["mismatch"] < 1e-4 for steps in runs)
+
+
+def test_vllm_samples_from_the_quantised_base_that_the_trainer_scores(tiny_task, tmp_path):
+    settings = tiny_task | {"lora_rank": 4, "learning_rate": 5e-3, "steps": 4, "offload_weights": True}
+    points = [{"quantize": "nf4"}]
+    for name, bits in {"four": {"load_in_4bit": True}, "eight": {"load_in_8bit": True}}.items():
+        model = AutoModelForCausalLM.from_pretrained(tiny_task["model"], quantization_config=BitsAndBytesConfig(**bits))
+        model.save_pretrained(shutil.copytree(tiny_task["model"], tmp_path / name))
+        points.append({"model": str(tmp_path / name)})
+    python(__file__, "check_quantized", json.dumps([settings | {"sampler": "vllm"} | point for point in points]))
+    # The unquantised weights would not have passed.
+    plain, packed = (
+        make_trainer(settings, quantize=kind).policy.logprobs_of([5, 6, 7, 8, 9, 4]) for kind in ("none", "nf4")
+    )
+    assert statistics.fmean(abs(a - b) for a, b in zip(plain, packed, strict=True)) > 0.008
+
+
+def test_experts_reach_vllm_under_the_names_that_it_knows(tiny_task, tmp_path):
+    sizes = {
+        "hidden_size": 128,
+        "head_dim": 32,
+        "intermediate_size": 128,
+        "num_local_experts": 4,
+        "num_experts_per_tok": 2,
+    }
+    tiny("mixtral", **sizes).save_pretrained(shutil.copytree(tiny_task["model"], tmp_path / "model"))
+    settings = tiny_task | {"model": tmp_path / "model", "sampler": "vllm", "steps": 4, "output_dir": tmp_path / "run"}
+    python("-m", "lambertloss", "train", *flags(settings))
+    steps = steps_of(tmp_path / "run")
+    assert steps[2]["log_ratio_max"] > 0.1 and steps[3]["mismatch"] < 1e-4
 
 
 @contextlib.contextmanager
@@ -145,6 +179,55 @@ def test_a_real_server_follows_one_rank_and_then_two(tiny_task, tmp_path, monkey
     assert [line["lag"] for line in stale] == [0, 1, 2, 3, 2, 3, 2, 3] and stale[3]["log_ratio_max"] > 0.01
 
 
+def assert_tools_work(run):
+    first, *steps = steps_of(run)
+    assert first["eval_reward"] == 1 and first["eval_turns"] == 2
+    assert all(line["turns"] > 1.5 for line in steps) and steps[0]["mismatch"] < 1e-4
+
+
+def test_tools_work_on_two_ranks_and_on_a_server(tool_task, tmp_path):
+    settings = tool_task | {"eval_data": tool_task["data"], "eval_temperature": 0, "top_k": 5, "temperature": 1.3}
+    python(
+        *LAUNCHER, "-m", "lambertloss", "train", *flags(settings | {"sampler": "vllm", "output_dir": tmp_path / "a"})
+    )
+    assert_tools_work(tmp_path / "a")
+    with server(settings, tmp_path / "server.log") as url:
+        settings |= {"sampler": "vllm-server", "sampler_urls": [url], "output_dir": tmp_path / "b"}
+        assert main(["train", *flags(settings | {"steps": 2})]) == 0
+        python(*LAUNCHER, "-m", "lambertloss", "train", "--resume", *flags(settings))
+        taught = {"objective": "distill", "teacher": settings["model"], "output_dir": tmp_path / "c", "steps": 2}
+        assert main(["train", *flags(settings | taught)]) == 0
+    assert_tools_work(tmp_path / "b")
+    assert steps_of(tmp_path / "c")[1]["divergence"] < 1e-6
+
+
+def test_python_trains_twice_on_one_engine_which_replays_its_sets(tiny_task, tmp_path):
+    tiny("llama", vocab_size=16).save_pretrained(shutil.copytree(tiny_task["model"], tmp_path / "teacher"))
+    settings = tiny_task | {"sampler": "vllm", "top_k": 6, "top_p": 0.7, "steps": 4, **STOPPED}
+    taught = {"objective": "distill", "teacher": str(tmp_path / "teacher"), "steps": 9}
+    runs = [settings | {"output_dir": str(tmp_path / "a")}, settings | taught | {"output_dir": str(tmp_path / "b")}]
+    python("-c", f"import lambertloss\nfor keys in {runs!r}: lambertloss.train(**keys)")
+    rewarded, distilled = steps_of(tmp_path / "a"), steps_of(tmp_path / "b")
+    assert all(line["mismatch"] < 1e-5 for line in rewarded + distilled)
+    assert rewarded[0]["entropy"] < math.log(6) and distilled[-1]["divergence"] < distilled[0]["divergence"]
+
+
+def check_quantized(runs):
+    for settings in json.loads(runs):
+        trainer = make_trainer(settings)
+        sampler, model, resident = trainer.actor.sampler, trainer.policy.model, []
+        frozen = [parameter for parameter in model.parameters() if not parameter.requires_grad]
+
+        def generate(*args, real=sampler.generate, resident=resident, frozen=frozen, **options):
+            storages = (parameter.untyped_storage() for parameter in frozen)
+            resident.append(sum(storage.nbytes() for storage in storages if storage.resizable()))
+            return real(*args, **options)
+
+        sampler.generate = generate
+        mismatch = max(trainer.step()["mismatch"] for _ in range(4))
+        assert resident == [0, 0] and mismatch < 0.004
+
+
 def check_sync(folder):
     import torch
 
@@ -155,7 +238,7 @@ def check_sync(folder):
     from lambertloss.trainer.model.packing import Pair
     from lambertloss.trainer.world import World
 
-    recipe = load_recipe(folder / "recipe.toml", {"model": str(folder / "model"), "max_prompt_tokens": 300})
+    recipe = load_recipe(Path(folder, "recipe.toml"), {"model": f"{folder}/model", "max_prompt_tokens": 300})
     recipe = recipe.model_copy(update={"stop": []})
     trainer = Trainer(recipe, World(0, 1, torch.device("cpu")), Grader(recipe.reward))
     policy, sampler, prompt = trainer.policy, trainer.actor.sampler, [5, 6, 7, 8] * 40  # longer than a cache block
@@ -181,4 +264,4 @@ def check_sync(folder):
 
 
 if __name__ == "__main__":
-    check_sync(Path(sys.argv[1]))
+    globals()[sys.argv[1]](sys.argv[2])

@@ -19,12 +19,17 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from lambertloss import kernels
 from lambertloss.kernels import triton as backend
+from lambertloss.kernels.backward_pass import BackwardPass
+from lambertloss.kernels.divergence import backward_pass as divergence_backward
+from lambertloss.kernels.divergence import forward_pass as divergence_forward
+from lambertloss.kernels.divergence.interface import KINDS, Formula, Pair
 from lambertloss.kernels.forward_pass import ForwardPass, Method, blank_samples
 from lambertloss.kernels.interface import Head, Needs, Terms
 from lambertloss.kernels.triton import configs
 from lambertloss.kernels.triton.regression import regression
 
 TOKENS, HIDDEN, VOCAB = 1024, 4096, 151_936
+MODES = [("exact", "exact", 0), ("exact", "exact", 1 << 40), ("exact", "sampled", 0), ("screened", "sampled", 0)]
 CASES = {
     "bfloat16": {},
     "bias and softcap": {"options": True},
@@ -48,13 +53,29 @@ def launch_everything(
         picks = torch.empty(TOKENS, 65, dtype=torch.int32)
         products = backend.dot_rows(hidden, weight, picks)
         backend.sum_rows(hidden, weight, Terms(picks.flatten(), products.flatten(), ids, ids))
-        for logits, gradient in (("exact", "exact"), ("exact", "sampled"), ("screened", "sampled")):
-            method = Method("triton", logits, gradient, capacity=2048, trains_head=True)
-            samples = blank_samples(hidden, weight, method)
-            stats = ForwardPass(head, method, samples, seed=ids[:1], floor=None).run()
+        for logits, gradient, hold_bytes in MODES:
+            method = Method("triton", logits, gradient, capacity=2048, trains_head=True, hold_bytes=hold_bytes)
+            forward = ForwardPass(head, method, blank_samples(hidden, weight, method), seed=0, floor=None)
+            stats = forward.run()
             if logits == "exact":
-                backend.backward(head, stats, stats, samples if method.samples else None, Needs(True, True, options))
+                BackwardPass(head, "triton", stats, stats, Needs(True, True, options)).run(forward.kept)
         regression(floats, floats, ids.bool(), ids[:5], floats[:4], 0.1)
+
+
+def launch_divergences():
+    """Each kind once, since they share all but a few lines."""
+    with torch.device("meta"):
+        ids, floats = torch.empty(TOKENS, dtype=torch.int64), torch.empty(TOKENS)
+        hidden, weight = (torch.empty(rows, HIDDEN, dtype=torch.bfloat16) for rows in (TOKENS, VOCAB))
+        for kind, (logits, gradient, _), softcap in zip(KINDS, MODES[1:], (0.0, 30.0, 0.0), strict=True):
+            head = Head(hidden, weight, None, ids, floats, 0.5, softcap)
+            pair = Pair(head, head, Formula(kind, 0.5))
+            method = Method("triton", logits, gradient, capacity=2048, trains_head=True, hold_bytes=0)
+            kept = divergence_forward.blank_kept(pair, method)
+            results, outcome = divergence_forward.ForwardPass(pair, method, kept, seed=0).run()
+            divergence_backward.BackwardPass(pair, "triton", kept, outcome, results).run(
+                Needs(True, True, False), VOCAB
+            )
 
 
 def describe(kernel, target):
@@ -108,11 +129,14 @@ def main(arch, tuning):
 
     JITFunction.run = compile_instead
     kernels.is_asynchronous = lambda device: True
+    kernels.read = lambda *numbers: [256] * len(numbers)  # common rows, or masked tokens
     configs.architecture, configs.tuned = lambda device: arch, lambda device: chosen
     torch.version.hip, chosen = "6" if target.backend == "hip" else None, {}
     cases = CASES | (ODD_WIDTHS if arch in ("sm_80", "sm_90") else {})
     for case in cases:
         launch_everything(**cases[case])
+    case = "divergences"
+    launch_divergences()
     candidates = configs.candidates(torch.device("meta"))
     for rank in range(1, max(map(len, candidates.values())) * tuning):
         case, chosen = f"candidate {rank}", {name: some[rank] for name, some in candidates.items() if rank < len(some)}

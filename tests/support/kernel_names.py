@@ -6,4 +6,4 @@ from manual import ROOT
 
 _SOURCE = "".join(file.read_text() for file in (ROOT / "lambertloss/kernels/triton").glob("*.py"))
 ALL = set(re.findall(r"def (\w+_kernel)\(", _SOURCE))
-MATMULS = {"projection_kernel", "logit_gradient_kernel", "common_product_kernel"}
+MATMULS = {"projection_kernel", "logit_gradient_kernel"}

@@ -30,11 +30,10 @@ def truth(hidden, weight, targets, upstream, **options):
     return differentiate(ll.reference.token_logprobs, hidden, weight, targets, upstream, dtype=torch.float64, **options)
 
 
-def check_against_float64(hidden, weight, targets, backend, gradient="exact", upstream=None, **options):
+def check_against_float64(hidden, weight, targets, backend, gradient="exact", upstream=None, hold_mib=0, **options):
     upstream = torch.randn(2, *targets.shape) if upstream is None else upstream
-    stats, grads = differentiate(
-        ll.token_logprobs, hidden, weight, targets, upstream, backend=backend, gradient=gradient, **options
-    )
+    method = {"backend": backend, "gradient": gradient, "hold_mib": hold_mib}
+    stats, grads = differentiate(ll.token_logprobs, hidden, weight, targets, upstream, **method, **options)
     true_stats, true_grads = truth(hidden, weight, targets, upstream, **options)
     for actual, expected in zip(stats, true_stats, strict=True):
         assert actual.dtype == torch.float32
@@ -43,6 +42,19 @@ def check_against_float64(hidden, weight, targets, backend, gradient="exact", up
     for actual, expected in zip(grads, true_grads, strict=True):
         assert relative_error(actual, expected) <= GRADIENT_TOLERANCE[hidden.dtype] + noise
     return stats, grads
+
+
+def check_frozen(hidden, weight, targets, backend, by_entropy=0, **options):
+    upstream = torch.randn(2, *targets.shape) * torch.tensor([1, by_entropy]).view(2, *[1] * targets.ndim)
+    leaf = hidden.detach().requires_grad_()
+    stats = ll.token_logprobs(leaf, weight, targets, backend=backend, **options)
+    with torch.no_grad():
+        scored = ll.token_logprobs(hidden, weight, targets, backend=backend, **options)
+    torch.testing.assert_close(stats, scored, rtol=0, atol=0)
+    (grad,) = torch.autograd.grad(stats, leaf, tuple(upstream))
+    options.pop("hold_mib", None)
+    expected = truth(hidden, weight, targets, upstream, **options)[1][0]
+    assert grad.dtype == hidden.dtype and relative_error(grad, expected) <= GRADIENT_TOLERANCE[hidden.dtype]
 
 
 def zipf_head(tokens, vocab, hidden_size=16, steps=1):
@@ -71,4 +83,4 @@ def run_head(head, backend, logits="exact", capacity=2048, trains_head=True):
     """The stats and the samples of a forward pass."""
     method = Method(backend, logits, "sampled", capacity, trains_head)
     samples = blank_samples(head.hidden, head.weight, method)
-    return ForwardPass(head, method, samples, seed=torch.tensor([3]), floor=None).run(), samples
+    return ForwardPass(head, method, samples, seed=3, floor=None).run(), samples

@@ -9,7 +9,8 @@ import torch
 from lambertloss.trainer.world import join_world
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["lambertloss.trainer.loop", "lambertloss.tools.toy", "torch._dynamo"])
+OURS = ["lambertloss.cli.commands", "lambertloss.tools.toy", "lambertloss.fusing.hf_trainer"]
+CONTEXT.set_forkserver_preload([*OURS, "torch._dynamo", "torch._inductor.compile_fx", "networkx", "peft", "pytest"])
 
 
 def _child(environment, function, arguments):

@@ -27,3 +27,16 @@ def on_the_main_thread(completion, answer):
     from math_verify import parse
 
     return len(parse(f"${answer}$")) + odd_digits(completion, answer)
+
+
+def long_and_odd(completion, answer):
+    """Pass or fail, and so many groups tie."""
+    return float(odd_digits(completion, answer) >= 0.75)
+
+
+def far_off(completion, answer):
+    return 1e9 + 4 * odd_digits(completion, answer)
+
+
+def near(completion, answer):
+    return far_off(completion, answer) - 1e9
