@@ -33,6 +33,7 @@ SUITES: dict[str, tuple[list[Case], tuple[str, ...]]] = {
     "peaked": (PEAKED, ("torch.mm", *EVERYONE)),
     "flat": ([Case("flat", "flat", *shape) for shape in SHAPES], EVERYONE),
     "real": (REAL, EVERYONE),
+    "frozen": ([case._replace(suite="frozen") for case in PEAKED], HELD_BACK),
     "float32": ([Case("float32", "peaked", *SHAPES[0], "float32")], EVERYONE),  # everyone at one dtype
     "avx2": ([case._replace(suite="avx2") for case in PEAKED + REAL], HELD_BACK),
     "avx512": ([case._replace(suite="avx512") for case in PEAKED + REAL], HELD_BACK),
@@ -79,6 +80,7 @@ def run_alone(case: Case, name: str, upcast: bool, file: Path, limit: float) -> 
     if DEVICE == "cpu" and logits > 0.8 * psutil.virtual_memory().available:
         return {"failed": f"its logits need about {logits / 2**30:.0f} GiB"}
     command = [sys.executable, "-m", "benchmarks.measure", name, str(file), *["--upcast"] * upcast]
+    command += ["--frozen"] if case.suite == "frozen" else []
     environment = os.environ | dict(zip(CAP_NAMES, CAPS.get(case.suite, ()), strict=False))
     environment["TORCHINDUCTOR_CACHE_DIR"] = str(file.parent)  # a graph cached for other instructions would crash
     try:
@@ -111,7 +113,10 @@ def run_case(case: Case, names: list[str], prefer_float32: bool, options: argpar
     rows = [{**case._asdict(), "name": name, "upcast": cast, "runs": []} for name, cast in entries]
     with tempfile.TemporaryDirectory() as folder:
         inputs, file = make_inputs(case), Path(folder, "inputs.pt")
-        torch.save((inputs, float64_truth(*inputs) if case.suite in ("peaked", "flat", "real", *CAPS) else None), file)
+        torch.save(
+            (inputs, float64_truth(*inputs) if case.suite in ("peaked", "flat", "real", "frozen", *CAPS) else None),
+            file,
+        )
         del inputs
         for turn in range(options.rounds):
             for row in still_close(rows) if turn else rows:

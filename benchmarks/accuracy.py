@@ -45,7 +45,7 @@ def mean_entries(hidden: Tensor, weight: Tensor, targets: Tensor, eps: float) ->
     head = Head(hidden, weight, None, targets, torch.ones(len(targets), device=DEVICE), 1.0, 0.0)
     method = Method(choose_backend("auto", DEVICE), "exact", "sampled", capacity=round(1 / eps), trains_head=False)
     samples = blank_samples(hidden, weight, method)
-    ForwardPass(head, method, samples, seed=targets[:1], floor=None).run()
+    ForwardPass(head, method, samples, seed=0, floor=None).run()
     return samples.by_token.counts.float().mean().item()
 
 

@@ -1,21 +1,22 @@
 """Ways from (hidden, weight, targets) to differentiable per-token logprobs."""
 
+import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
 
 import lambertloss as ll
 from benchmarks.inputs import DEVICE
+from lambertloss.tools.device_check import peers
+from lambertloss.tools.device_check.peers import Logprobs
 from lambertloss.tools.device_check.timing import eager_logprobs
 
-Logprobs = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-
-def _ours(gradient: str, logits: str = "exact") -> Logprobs:
-    return lambda *head: ll.token_logprobs(*head, gradient=gradient, logits=logits).logprobs
+def _ours(**options: Any) -> Logprobs:
+    return lambda *head: ll.token_logprobs(*head, **options).logprobs
 
 
 def _linear_cross_entropy() -> Logprobs:
@@ -26,53 +27,27 @@ def _linear_cross_entropy() -> Logprobs:
     return lambda *head: -F.linear_cross_entropy(*head, reduction="none", options=options)
 
 
-def _liger() -> Logprobs:
-    from liger_kernel.ops.fused_linear_scaled_cross_entropy import LigerFusedLinearScaledCrossEntropyFunction
-
-    return lambda *head: -LigerFusedLinearScaledCrossEntropyFunction.apply(*head)
-
-
-def _trl() -> Logprobs:
-    from trl.kernels.chunked_logprob import ChunkedLogProbFunction
-    from trl.trainer.utils import _CHUNKED_LOGPROB_CHUNK_SIZE
-
-    # On a CPU, tiles that stay small are faster than the trainer's own.
-    chunk = 2048 if DEVICE == "cpu" else _CHUNKED_LOGPROB_CHUNK_SIZE
-    return lambda hidden, weight, ids: ChunkedLogProbFunction.apply(
-        hidden, weight, None, ids, 1.0, chunk, None, 1.0, ()
-    )[0]
-
-
-def _need_gpu() -> None:
+def _verl() -> Logprobs:
     if DEVICE != "cuda":
         raise RuntimeError("needs a GPU")
-
-
-def _cut_cross_entropy() -> Logprobs:
-    _need_gpu()
-    from cut_cross_entropy import linear_cross_entropy
-
-    return lambda *head: -linear_cross_entropy(*head, reduction="none")
-
-
-def _verl() -> Logprobs:
-    _need_gpu()
     from verl.utils.kernel.linear_cross_entropy import linear_cross_entropy
 
     return lambda *head: linear_cross_entropy(*head, 1.0, "none")[0]
 
 
-OURS = ("both-auto", "auto", "sampled", "exact")  # the first has `logits` on auto too; the rest name a `gradient`
+# The first has `logits` on auto too, the next three name a `gradient`, and the last is exact with all logits held.
+OURS = ("both-auto", "auto", "sampled", "exact", "held")
 MEMORY_SAVING = ("linear_cross_entropy", "liger", "trl", "cut_cross_entropy", "verl")
 PEERS = ("eager", "torch.compile", *MEMORY_SAVING)
 CONTENDERS: dict[str, Callable[[], Logprobs]] = {
     "both-auto": partial(_ours, gradient="auto", logits="auto"),
-    **{mode: partial(_ours, gradient=mode) for mode in OURS[1:]},
+    **{mode: partial(_ours, gradient=mode) for mode in OURS[1:4]},
+    "held": partial(_ours, hold_mib=math.inf),
     "eager": lambda: eager_logprobs,
     "torch.compile": lambda: torch.compile(eager_logprobs, fullgraph=True),
     "linear_cross_entropy": _linear_cross_entropy,
-    "liger": _liger,
-    "trl": _trl,
-    "cut_cross_entropy": _cut_cross_entropy,
+    "liger": partial(peers.liger, torch.device(DEVICE)),
+    "trl": partial(peers.trl, torch.device(DEVICE)),
+    "cut_cross_entropy": partial(peers.cut_cross_entropy, torch.device(DEVICE)),
     "verl": _verl,
 }

@@ -14,6 +14,7 @@ from benchmarks.inputs import CHECKED_TOKENS, CHECKED_VOCAB, DEVICE, relative_er
 from lambertloss.memory import peak_memory, reset_peak_memory
 
 ENOUGH_SECONDS = 3  # calls are repeated until they have taken this long
+OTHER_BYTES = 1 << 30
 
 
 def now() -> float:
@@ -34,7 +35,14 @@ def bare_matmul(hidden: Tensor, weight: Tensor) -> float:
     return statistics.median(times)
 
 
-def measure(name: str, upcast: bool, inputs: list[Tensor], truth: list[Tensor] | None) -> dict[str, Any]:
+def other_large_work() -> None:
+    """As a model's body would between two calls of its head: it fills the caches, and takes and frees much memory."""
+    torch.ones(OTHER_BYTES, dtype=torch.uint8, device=DEVICE)
+
+
+def measure(
+    name: str, upcast: bool, inputs: list[Tensor], truth: list[Tensor] | None, *, frozen: bool = False
+) -> dict[str, Any]:
     hidden, weight, targets, upstream = (tensor.to(DEVICE) for tensor in inputs)
     if name == "torch.mm":
         return {"seconds": bare_matmul(*((hidden.float(), weight.float()) if upcast else (hidden, weight)))}
@@ -49,12 +57,13 @@ def measure(name: str, upcast: bool, inputs: list[Tensor], truth: list[Tensor] |
         return function(hidden, weight, ids)
 
     def train(weight: Tensor, rows: slice) -> tuple[list[Tensor], float, float, int]:
-        leaves = [hidden[rows].detach().requires_grad_(), weight.detach().requires_grad_()]
+        leaves = [hidden[rows].detach().requires_grad_(), weight.detach().requires_grad_(not frozen)]
+        other_large_work()
         before = reset_peak_memory(hidden.device)
         start = now()
         logprobs = forward(leaves[0], leaves[1], targets[rows])
         middle, forward_peak = now(), peak_memory(hidden.device)
-        grads = torch.autograd.grad(logprobs, leaves, upstream[rows].to(logprobs.dtype))
+        grads = torch.autograd.grad(logprobs, leaves[:1] if frozen else leaves, upstream[rows].to(logprobs.dtype))
         end, peak = now(), peak_memory(hidden.device) - sum(grad.nbytes for grad in grads)
         return [logprobs.detach(), *grads], middle - start, end - start, max(forward_peak, peak) - before
 
@@ -86,7 +95,8 @@ def measure(name: str, upcast: bool, inputs: list[Tensor], truth: list[Tensor] |
     if truth is not None and outputs is not None:
         result["logprob_error"] = (outputs[0].cpu() - truth[0]).square().mean().sqrt().item()
         result["dh_error"] = relative_error(outputs[1][:CHECKED_TOKENS].cpu(), truth[1])
-        result["dw_error"] = relative_error(outputs[2][:CHECKED_VOCAB].cpu(), truth[2])
+        if not frozen:
+            result["dw_error"] = relative_error(outputs[2][:CHECKED_VOCAB].cpu(), truth[2])
     return result
 
 
@@ -95,7 +105,8 @@ if __name__ == "__main__":
     parser.add_argument("name")
     parser.add_argument("file")
     parser.add_argument("--upcast", action="store_true")
+    parser.add_argument("--frozen", action="store_true", help="the weight gets no gradient")
     options = parser.parse_args()
     if options.name != "torch.mm":
         CONTENDERS[options.name]()  # one that cannot run fails before the inputs are read
-    print(json.dumps(measure(options.name, options.upcast, *torch.load(options.file))))
+    print(json.dumps(measure(options.name, options.upcast, *torch.load(options.file), frozen=options.frozen)))

@@ -7,7 +7,7 @@ import json
 import random
 import re
 
-from benchmarks.support.smollm2 import CACHE, model_folder
+from benchmarks.support.smollm2 import CACHE
 
 HELD_OUT = 80
 
@@ -18,7 +18,7 @@ def reward(completion: str, answer: str) -> float:
 
 
 if __name__ == "__main__":
-    model_folder()
+    CACHE.mkdir(exist_ok=True)
     pairs = random.Random(0).sample([(a, b) for a in range(1, 21) for b in range(1, 11)], 200)
     # A short system message replaces the template's long one.
     system = {"role": "system", "content": "Be brief."}

@@ -10,7 +10,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from lambertloss.problems.loading import Problem, load_problems
+from lambertloss.problems.loading import Problem, read_source
 from lambertloss.rewards.grader import Grader
 
 Pair = tuple[str, str, str]  # the kind of change, the gold answer, and the changed one
@@ -78,7 +78,7 @@ def changed(golds: list[str], change: Callable[[str, random.Random], Iterator[tu
 
 
 def distinct_golds(files: list[str]) -> list[str]:
-    return sorted({gold for file in files for problem in load_problems(file) for gold in problem.answers})
+    return sorted({gold for file in files for problem in read_source(file) for gold in problem.answers})
 
 
 def paid_by_us(pairs: list[Pair], grader: Grader) -> list[bool]:

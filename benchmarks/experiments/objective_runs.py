@@ -41,7 +41,7 @@ def _starting_model() -> Policy:
 def _held_out_figures(trainer: Trainer) -> dict[str, Any]:
     policy, recipe = trainer.policy, load_recipe(RECIPE, {})
     (source,) = recipe.eval_data
-    prompts = policy._prompts(source, read_problems(source, recipe, trainer.actor.grader)) * recipe.eval_samples
+    prompts = policy.prompts_of(source, read_problems(source, recipe, trainer.actor.grader)) * recipe.eval_samples
     seeds = [derive_seed(policy.recipe.seed, "eval", number) for number in range(len(prompts))]
     attempts = trainer.actor.attempt(prompts, seeds, temperature=1.0)
     pairs = [attempt.pair for attempt in attempts]

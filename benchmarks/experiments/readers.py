@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import torch
 
 from lambertloss.memory import peak_memory, reset_peak_memory
-from lambertloss.problems.loading import load_problems
+from lambertloss.problems.loading import read_source
 
 
 def write(path: Path, count: int) -> None:
@@ -28,7 +28,7 @@ def write(path: Path, count: int) -> None:
 def measure(path: Path, count: int) -> tuple[float, int]:
     write(path, count)
     before, start = reset_peak_memory(torch.device("cpu")), time.process_time()
-    assert len(load_problems(str(path))) == count
+    assert len(read_source(str(path))) == count
     return time.process_time() - start, peak_memory(torch.device("cpu")) - before
 
 

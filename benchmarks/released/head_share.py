@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from lambertloss import cli
-from lambertloss.kernels import native
+from lambertloss.kernels.backward_pass import BackwardPass
+from lambertloss.kernels.forward_pass import ForwardPass
 from lambertloss.trainer import loop
 from lambertloss.trainer.output.metrics import read_metrics
 
@@ -31,7 +32,9 @@ def main(recipe: str, folder: Path, flags: list[str]) -> None:
         seconds["head in steps"] += seconds["head"] - before
         return metrics
 
-    native.forward, native.backward, loop.train_step = timed(native.forward), timed(native.backward), step  # type: ignore[assignment]
+    ForwardPass.run = timed(ForwardPass.run)  # type: ignore[method-assign]
+    BackwardPass.run = timed(BackwardPass.run)  # type: ignore[method-assign]
+    loop.train_step = step  # type: ignore[assignment]
     if cli.main(["train", recipe, "--output-dir", str(folder), *flags]) == 0:
         first, *lines = read_metrics(folder / "metrics.jsonl")
         total, last = sum(line["time_step"] for line in lines), lines[-1]

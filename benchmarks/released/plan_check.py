@@ -9,7 +9,6 @@ import tempfile
 from transformers import Qwen3Config, Qwen3ForCausalLM
 
 from lambertloss.memory import peak_memory, reset_peak_memory
-from lambertloss.tools import plan
 from lambertloss.tools.plan import GIB, make_plan
 from lambertloss.tools.toy import tiny_model
 from lambertloss.trainer.config import Recipe
@@ -41,9 +40,10 @@ def measure(
             "lora_rank": rank,
             "prompts_per_step": world.size,
             "compute_dtype": "float32",
+            "sampler": "vllm-server",  # so that no sampler's copy is counted
         }
         recipe = Recipe.model_validate({"model": folder, **lengths, **settings})
-        planned = make_plan(recipe, world.size, 80 * GIB).phases["training"]
+        planned = make_plan(recipe, world.size, 80 * GIB, device="cpu").phases["training"]
         group = Group(1, 0, 0, [5] * 32, [[7] * length] * 4, [[-9.0] * length] * 4, [1, 0, 0, 1], 0, 0, 0.0)
         before = reset_peak_memory(world.device)
         policy = Policy(recipe, world)
@@ -59,7 +59,6 @@ def measure(
 def main() -> None:
     # Freed tensors go straight back to the system, so that resident memory counts what a GPU's allocator would.
     ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 1 << 16)
-    plan.KERNEL_SCRATCH = 0  # it is for the GPU kernels' slabs, and the CPU's hold none
     with join_world() as world:
         measure(world, 128, 1, 64, 8, True, 0)  # loads the libraries
         measure(world, 128, 1, 64, 8, True, 4)

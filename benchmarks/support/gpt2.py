@@ -4,8 +4,8 @@ from torch import Tensor
 
 from benchmarks.support.smollm2 import CACHE, read_with
 
-NAME = "openai-community/gpt2"
+NAME, DISTILLED = "openai-community/gpt2", "distilbert/distilgpt2"
 
 
-def read_text_head(steps: int, tokens: int, length: int) -> tuple[Tensor, Tensor, Tensor]:
-    return read_with(NAME, CACHE / f"gpt2-text-{steps}-{tokens}-{length}.pt", steps, tokens, length)
+def read_text_head(steps: int, tokens: int, length: int, name: str = NAME) -> tuple[Tensor, Tensor, Tensor]:
+    return read_with(name, CACHE / f"{name.split('/')[1]}-text-{steps}-{tokens}-{length}.pt", steps, tokens, length)

@@ -1,0 +1,1 @@
+"""Qwen3-8B's real architecture with random weights, trained on this machine, beside its memory plan."""
