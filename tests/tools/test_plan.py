@@ -1,11 +1,14 @@
+import itertools
 import re
 import subprocess
 import sys
 
 import pytest
+import torch
 from manual import ROOT
 from tiny_models import tiny
 
+import lambertloss as ll
 from lambertloss.tools.plan import GIB, RESERVE, activations, describe, make_plan
 from lambertloss.trainer.config import Recipe, load_recipe
 
@@ -51,6 +54,25 @@ def test_three_traced_layers_stand_for_all(tmp_path, monkeypatch, lora_rank, che
     short = make_plan(recipe.model_copy(update={"prompts_per_step": 1}), 1, GIB)
     monkeypatch.setattr(activations, "_TRACED_LAYERS", 5)
     assert short.phases == pytest.approx(make_plan(short.footprint.recipe, 1, GIB).phases, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_kept_sets_take_what_the_plan_says(tmp_path):
+    tiny("qwen3", vocab_size=512).save_pretrained(tmp_path)
+    recipe = Recipe(model=str(tmp_path), max_prompt_tokens=4, max_new_tokens=24, compute_dtype="float32")
+    plans = [make_plan(recipe.model_copy(update={"top_k": kept}), 1, GIB, device="cpu") for kept in (256, 512)]
+    tokens = sum(len(pair.completion) for pair in plans[0].footprint.pairs)
+
+    def measured(kept):
+        hidden, weight = torch.randn(tokens, 8), torch.randn(512, 8)
+        with torch.profiler.profile(profile_memory=True) as profile:
+            support = torch.arange(kept).repeat(tokens, 1)
+            ll.support_logprobs(hidden, weight, support[:, 0], support)
+        events = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+        return max(itertools.accumulate(event.nbytes() for event in sorted(events, key=lambda e: e.start_ns())))
+
+    planned = plans[1].phases["scoring"] - plans[0].phases["scoring"]
+    assert planned == pytest.approx(measured(512) - measured(256), rel=0.1)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from lambertloss.errors import UserError
 from lambertloss.fusing.attach import fuse
+from lambertloss.sampling.truncation import for_training
 from lambertloss.trainer.config import Recipe
 from lambertloss.trainer.model.attention import PACKED_SDPA
 from lambertloss.trainer.model.layers import decoder_layers, prepare_for_training
@@ -35,6 +36,11 @@ def fullest_pass(recipe: Recipe, gpus: int, prompt: int, completion: int) -> tup
         if len(split_by_budget(filled, recipe.micro_batch_tokens)) == 1:
             return filled, False
     return fullest, False
+
+
+def kept_tokens(recipe: Recipe, config: Any) -> int:
+    """The most in a set that the trainer scores within, or 0 where it takes the whole vocabulary."""
+    return min(for_training(recipe.top_k, recipe.top_p).top_k, config.get_text_config().vocab_size)
 
 
 class LiveBytes(TorchDispatchMode):
@@ -112,6 +118,8 @@ def _trace(model: Any, recipe: Recipe, pairs: list[Pair], *, fused: bool, backwa
         with LiveBytes([*model.parameters(), *model.buffers()], model.get_output_embeddings().weight.shape) as tracker:
             if left_out:
                 _stand_in_for(left_out, layers, tracker)
+            if fused and (kept := kept_tokens(recipe, model.config)):
+                inputs["support"] = torch.empty((*inputs["targets"].shape, kept), dtype=torch.long)
             if fused:
                 logprobs = model(**inputs).logprobs
             else:

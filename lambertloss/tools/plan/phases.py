@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from lambertloss.kernels.divergence.forward_pass import CHUNK_BYTES as DIVERGENCE_CHUNK_BYTES
+from lambertloss.kernels.gather_ops import PIECE
 from lambertloss.kernels.interface import row_slots
 from lambertloss.kernels.native import CHUNK_BYTES
 from lambertloss.sampling.vllm_setup import longest_sequence
 from lambertloss.sampling.weight_files import FILE_BYTES
-from lambertloss.tools.plan.activations import fullest_pass, traced_peak
+from lambertloss.tools.plan.activations import fullest_pass, kept_tokens, traced_peak
 from lambertloss.tools.plan.second_models import SecondModel, measure
 from lambertloss.tools.plan.sizes import QWEN3_SIZES, config_of, count, empty_model
 from lambertloss.trainer import conditions
@@ -26,6 +27,7 @@ from lambertloss.trainer.model.quantization import BYTES_A_WEIGHT, check_quantiz
 T = TypeVar("T")
 GIB = 2**30
 KERNEL_SCRATCH = 256 << 20
+SORTED_ID_BYTES = 32  # an id, its token and its factor, before and after; and their order
 VLLM_WORKSPACE = 2 * GIB  # its activations and graphs
 UNFUSED = "training without the fused head"
 
@@ -113,12 +115,19 @@ class Footprint:
     def _head_scratch(self, *, backward: bool) -> int:
         recipe, text = self.recipe, self.config.get_text_config()
         tokens, held = sum(len(pair.completion) for pair in self.pairs), 0
+        if kept := kept_tokens(recipe, self.config):
+            return self._sets_scratch(tokens, kept) if backward and self.on_gpu and not recipe.lora_rank else 0
         if backward and conditions.EXACT_HEAD.holds(recipe):
             held = min(int(recipe.hold_mib * 2**20), self.dtype.itemsize * tokens * text.vocab_size)
         scratch = self._kernel_scratch(tokens, backward=backward)
         if self.teacher:
             scratch = max(scratch, min(DIVERGENCE_CHUNK_BYTES, 8 * tokens * text.vocab_size))
         return held + scratch + self._from_teacher(tokens)
+
+    def _sets_scratch(self, tokens: int, kept: int) -> int:
+        """The trace sees the kept sets. It does not see a GPU sum dW's long lists in pieces, and sort them again."""
+        pieces = 4 * self.config.get_text_config().hidden_size * (tokens + tokens * kept // PIECE)
+        return pieces + SORTED_ID_BYTES * tokens * kept
 
     def _kernel_scratch(self, tokens: int, *, backward: bool) -> int:
         recipe, text = self.recipe, self.config.get_text_config()
