@@ -53,6 +53,14 @@ def report_skipped(source: str, what: str, places: list[str]) -> None:
         log.warning("%s: left out %d row%s with %s (%s)", source, len(places), "s" * (len(places) > 1), what, shown)
 
 
+def _report_unasked(source: str, problems: list[Problem]) -> None:
+    """An environment can ask its own question, so these stay. Among rows that have one, they may be a table's total."""
+    places = [problem.place for problem in problems if not problem.text.strip()]
+    if 0 < len(places) < len(problems):
+        message = "%s: %d of the rows have no question (%s); the environment gets them too, so remove any stray ones"
+        log.warning(message, source, len(places), first_few(places))
+
+
 def report_lists(source: object, reader: Reader) -> None:
     if reader.lists:
         log.info(
@@ -126,6 +134,7 @@ def read_file(source: str, reader: Reader, encoding: str | None, required_column
     used = "; ".join(itertools.islice(reader.used, 8))
     log.info("%s: %d problems, %s", source, len(problems), f"from the columns {used}" if used else "with no question")
     _report_unread(source, reader)
+    _report_unasked(source, problems)
     report_lists(source, reader)
     if doubtful := reader.doubtful:
         shown = first_few(doubtful)

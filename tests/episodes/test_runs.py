@@ -166,6 +166,13 @@ def test_a_table_for_an_environment_may_have_any_columns_under_a_title(tmp_path,
     assert (problem.text, problem.row.columns) == (question, columns)
 
 
+@pytest.mark.parametrize(("text", "is_named"), [("question,n\nWhy?,4\n,4", True), ("question,n\n,3\n,4", False)])
+def test_a_row_with_no_question_is_named_where_others_have_one(tmp_path, caplog, text, is_named):
+    (tmp_path / "rows.csv").write_text(text)
+    assert len(read_problems(str(tmp_path / "rows.csv"), Recipe(environment="environments:Digits"), None)) == 2
+    assert (f"1 of the rows have no question ({tmp_path}/rows.csv:3)" in caplog.text) == is_named
+
+
 def test_evaluation_has_its_own_truncation(tiny_task, tmp_path):
     def completions(name, **keys):
         settings = {key: tiny_task[key] for key in ("model", "data", "reward", "instruction", "max_new_tokens")}
