@@ -169,6 +169,16 @@ def test_a_released_program_still_draws_and_grades_single_requests(tiny_task, tm
     assert (completion, old_logprobs) == (tokens, logprobs)
 
 
+def test_a_released_program_still_reaches_the_loggers_own_objects(tmp_path):
+    from lambertloss.trainer.metrics import MetricsLog
+
+    log = MetricsLog(tmp_path, Recipe(loggers=["tensorboard"]), 1)
+    log.board.add_scalar("my_own_figure", 1.0, 1)
+    log.close()
+    (events,) = tmp_path.glob("tensorboard/events*")
+    assert log.wandb is None and b"my_own_figure" in events.read_bytes()
+
+
 def test_a_released_reader_still_takes_a_path(tmp_path):
     from lambertloss.problems.rows import read_rows
 

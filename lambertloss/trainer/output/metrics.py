@@ -100,10 +100,13 @@ class MetricsLog:
         self._rollouts = _open_at(folder / "rollouts.jsonl", first_step)
         self._unsent_rollouts: list[Metrics] = []
         self._loggers: list[TensorBoard | WeightsAndBiases] = []
+        self.board = self.wandb = None  # the libraries' own objects, for a program that logs more
         if "tensorboard" in recipe.loggers:
-            self._loggers.append(TensorBoard(folder, first_step))
+            self._loggers.append(tensorboard := TensorBoard(folder, first_step))
+            self.board = tensorboard.writer
         if "wandb" in recipe.loggers:
-            self._loggers.append(WeightsAndBiases(folder, recipe))
+            self._loggers.append(wandb := WeightsAndBiases(folder, recipe))
+            self.wandb = wandb.run
 
     def write(self, metrics: Metrics) -> None:
         _append(self.file, [metrics])
