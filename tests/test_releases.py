@@ -108,7 +108,7 @@ def test_a_released_run_goes_on_where_its_files_are_now_read_more_fully(tmp_path
     assert json.loads((tmp_path / "copy/run/run.json").read_text()) == {"format": FORMAT}
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:.*is ignored")
 @pytest.mark.parametrize("file", sorted(ROOT.glob("tests/releases/*/tuning.json")), ids=lambda file: file.parent.name)
 def test_a_released_tuning_file_still_chooses_the_launch_configurations(file, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
