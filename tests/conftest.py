@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import json
 import os
@@ -25,6 +26,12 @@ settings.load_profile("quick")
 
 
 gc.set_threshold(50_000, 20, 100)  # with torch and transformers loaded, a full collection takes a third of a second
+
+# The float64 references make many large temporaries. In fresh pages they take over twice as long as in reused ones.
+M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
+if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    mallopt(M_MMAP_MAX, 0)
+    mallopt(M_TRIM_THRESHOLD, 1 << 30)
 
 
 def pytest_collection_finish():
