@@ -171,7 +171,7 @@ class ForwardPass:
         student, method = self.pair.student, self.method
         vocab, block = len(student.weight), TRAITS[method.backend].token_block
         logit_bytes = 8 + (self.pairs.MIXTURE_BYTES if method.needs_chunks else 0)
-        most = min(self.backend.chunk_size(student) * 2, max(1, CHUNK_BYTES // (logit_bytes * vocab) // block) * block)
+        most = min(self.backend.chunk_size(student), max(1, CHUNK_BYTES // (logit_bytes * vocab) // block) * block)
         self.size = min(math.ceil(self.counting / math.ceil(self.counting / most) / block) * block, self.counting)
         self.logits = [self.pairs.new_logits(student.hidden, self.size, vocab) for _ in range(2)]
         if not method.needs_chunks:

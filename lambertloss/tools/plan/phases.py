@@ -10,7 +10,7 @@ import torch
 from lambertloss.kernels.divergence.forward_pass import CHUNK_BYTES as DIVERGENCE_CHUNK_BYTES
 from lambertloss.kernels.gather_ops import PIECE
 from lambertloss.kernels.interface import row_slots
-from lambertloss.kernels.native import CHUNK_BYTES
+from lambertloss.kernels.native import CHUNK, CHUNK_BYTES
 from lambertloss.sampling.vllm_setup import longest_sequence
 from lambertloss.sampling.weight_files import FILE_BYTES
 from lambertloss.tools.plan.activations import fullest_pass, kept_tokens, traced_peak
@@ -121,7 +121,8 @@ class Footprint:
             held = min(int(recipe.hold_mib * 2**20), self.dtype.itemsize * tokens * text.vocab_size)
         scratch = self._kernel_scratch(tokens, backward=backward)
         if self.teacher:
-            scratch = max(scratch, min(DIVERGENCE_CHUNK_BYTES, 8 * tokens * text.vocab_size))
+            chunk = tokens if self.on_gpu else min(tokens, CHUNK)
+            scratch = max(scratch, min(DIVERGENCE_CHUNK_BYTES, 8 * chunk * text.vocab_size))
         return held + scratch + self._from_teacher(tokens)
 
     def _sets_scratch(self, tokens: int, kept: int) -> int:
